@@ -1,0 +1,1 @@
+"""A streaming constrained stochastic optimizer."""

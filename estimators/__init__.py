@@ -1,0 +1,1 @@
+"""Gradient estimators, step rules, projections and step kernels."""

@@ -1,0 +1,1 @@
+"""The default method: variable-metric steps that need no tuning."""

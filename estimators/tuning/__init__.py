@@ -1,0 +1,1 @@
+"""Tuning a plant from noisy measurements."""

@@ -1,0 +1,1 @@
+"""Penalty terms and schedules, and the solvers for frozen problems."""

@@ -1,0 +1,1 @@
+"""Continuous-time optimal control by the adaptive-precision method."""

@@ -1,0 +1,1 @@
+"""Precise solvers for a problem whose data is held fixed."""

@@ -1,0 +1,1 @@
+"""Problem files, formulas, derivatives and code generation."""

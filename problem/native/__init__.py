@@ -1,0 +1,1 @@
+"""Numba functions compiled to cached machine code that can be unloaded."""

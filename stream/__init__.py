@@ -1,0 +1,1 @@
+"""The optimizer and its memory, log readers, the journal and replay."""

@@ -1,0 +1,1 @@
+"""Logs as people save them, read into batches of float64 rows."""
