@@ -1,0 +1,53 @@
+"""The `quasigrad` command. Commands live in modules of their own and import what is heavy when they run."""
+
+import io
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from quasigrad.problem.errors import QuasigradError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"quasigrad {version('quasigrad')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    """Optimize a cost under constraints over a stream of sensor records."""
+
+
+# Commands, in the order that --help lists them.
+
+
+def main() -> None:
+    """Run the command line. Bad input gives one message and exit status 2."""
+    # A column's name may hold letters that the console's code page lacks.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="quasigrad")
+    except QuasigradError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)

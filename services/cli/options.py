@@ -1,0 +1,10 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ProblemArgument = Annotated[Path, typer.Argument(metavar="PROBLEM", help="The problem file (TOML).")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as one line of JSON.")]
+SeedOption = Annotated[int, typer.Option(min=0, max=2**63 - 1, help="The seed of all random draws.")]
