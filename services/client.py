@@ -1,0 +1,188 @@
+"""A client for a running daemon."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import orjson
+import zmq
+
+from quasigrad.problem.errors import QuasigradError
+from quasigrad.services.daemon.batches import batches, to_json
+from quasigrad.services.daemon.connection import Connection, DaemonError, DaemonTimeout, milliseconds
+from quasigrad.services.daemon.keys import public_key, use_key_pair
+from quasigrad.services.daemon.limits import CONTROL_ENDPOINT
+
+__all__ = ["Client", "DaemonError", "DaemonTimeout"]
+
+
+class Client:
+    """Feeds, questions and changes a daemon through its control endpoint. Use each from one thread.
+
+    A refused request raises `DaemonError`. After `timeout` seconds without an answer, a call raises
+    `DaemonTimeout`, which is a `TimeoutError`. For a daemon that uses keys, give this client's `.key_secret`
+    file as `key`, and the daemon's `.key` file as `server_key`.
+    """
+
+    def __init__(
+        self,
+        endpoint: str = CONTROL_ENDPOINT,
+        *,
+        timeout: float = 10.0,
+        key: str | os.PathLike[str] | None = None,
+        server_key: str | os.PathLike[str] | None = None,
+    ) -> None:
+        if (key is None) != (server_key is None):
+            raise QuasigradError("give both the client's secret key and the server's public key, or neither")
+        if not timeout > 0:
+            raise QuasigradError(f"the timeout must be above 0 seconds, not {timeout}")
+        self._endpoint, self._timeout = endpoint, timeout
+        self._key, self._server_key = key, server_key
+        self._connection = Connection(lambda: self._open(zmq.DEALER, endpoint), endpoint, timeout)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        try:
+            if error_type is None:
+                self.flush()
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        """Disconnect, giving up on whatever is not yet acknowledged."""
+        self._connection.close()
+
+    def send(
+        self,
+        records: Any,
+        *,
+        columns: Sequence[str] | None = None,
+        labels: Mapping[str, Sequence[Any]] | None = None,
+        wait: bool = True,
+    ) -> None:
+        """Have the daemon apply records exactly once, resending them if it restarts or is busy.
+
+        `records` is a mapping keyed by column name, or a list of them. With `columns` it is a 2-D array,
+        which travels in binary, and `labels` may add a column of text, such as a fleet's keys.
+
+        With `wait=False`, a few messages may be unacknowledged on return; `flush` waits for them.
+        After a `DaemonTimeout` the records are still queued here. Call `flush`; do not send them again.
+        """
+        for fields, frames in batches(records, columns, labels):
+            self._connection.enqueue({"op": "records"} | fields, frames)
+        self._connection.deliver(completely=wait)
+
+    def flush(self) -> None:
+        """Wait until everything sent is acknowledged."""
+        self._connection.deliver(completely=True)
+
+    @property
+    def unacknowledged(self) -> int:
+        """The number of messages that `flush` would wait for."""
+        return self._connection.unacknowledged
+
+    def status(self, key: str | None = None) -> dict[str, Any]:
+        """The current result, with the daemon's own figures under "daemon". In a fleet, one key's result."""
+        answer = self._connection.status(_given(key=key))
+        return {**answer["result"], "daemon": answer["daemon"]}
+
+    def update(
+        self,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        variables: Mapping[str, Mapping[str, Any]] | None = None,
+        minimize: str | None = None,
+        maximize: str | None = None,
+        subject_to: Sequence[str] | None = None,
+    ) -> int:
+        """Change the problem, as `Optimizer.update` does. Returns the new revision once it is in force."""
+        answer = self._call(
+            "update",
+            parameters=parameters,
+            variables=variables,
+            minimize=minimize,
+            maximize=maximize,
+            subject_to=subject_to,
+        )
+        return int(answer["revision"])
+
+    def ask(self) -> dict[str, Any]:
+        """A setting to try: {"id": ..., "x": ...}."""
+        answer = self._call("ask")
+        return {"id": answer["id"], "x": answer["x"]}
+
+    def tell(self, id: int, readings: Mapping[str, Any]) -> None:
+        """Report what was measured in a trial."""
+        self._connection.enqueue({"op": "tell", "id": id, "readings": orjson.Fragment(to_json(readings))}, [])
+        self.flush()
+
+    def step(self, count: int = 1) -> None:
+        """Take steps on a problem that has no data."""
+        self._connection.enqueue({"op": "step", "count": orjson.Fragment(to_json(count))}, [])
+        self.flush()
+
+    def solve(self, method: str = "auto", *, adopt: bool = False, key: str | None = None) -> dict[str, Any]:
+        """The result for a frozen copy of the problem. With `adopt`, the daemon moves there if it is better.
+
+        The iterate's gap is under "certificate", and "adopted" says whether the daemon moved.
+        """
+        answer = self._call("solve", method=method, adopt=adopt, key=key)
+        return {**answer["result"], "certificate": answer["certificate"], "adopted": answer["adopted"]}
+
+    def subscribe(self, topic: str = "iterate") -> Iterator[dict[str, Any]]:
+        """The current result, and then each one published, heartbeats included.
+
+        `topic` may also be "iterate/KEY/" for one key of a fleet, or "event". If the daemon falls silent
+        and does not answer either, this raises `DaemonTimeout`.
+        """
+        daemon = self.status()["daemon"]
+        with self._open(zmq.SUB, self._reachable(daemon["publish"])) as socket:
+            socket.subscribe(topic)
+            while True:
+                if socket.poll(milliseconds(min(self._timeout, 3 * daemon["heartbeat"]))):
+                    yield orjson.loads(socket.recv_multipart()[-1])
+                elif (moved := self.status()["daemon"])["publish"] != daemon["publish"]:
+                    socket.disconnect(self._reachable(daemon["publish"]))
+                    socket.connect(self._reachable(moved["publish"]))
+                    daemon = moved
+
+    def _call(self, op: str, **fields: Any) -> dict[str, Any]:
+        self.flush()  # So that the request takes effect after what was sent before it.
+        return self._connection.call({"op": op} | _given(**fields))
+
+    def _reachable(self, bound: str) -> str:
+        """An endpoint that is bound to every interface is reached at the control endpoint's host."""
+        everywhere = re.fullmatch(r"tcp://(?:0\.0\.0\.0|\[::\]):(\d+)", bound)
+        if everywhere is None:
+            return bound
+        host = self._endpoint.rpartition(":")[0] if self._endpoint.startswith("tcp:") else "tcp://127.0.0.1"
+        return f"{host}:{everywhere[1]}"
+
+    def _open(self, kind: int, endpoint: str) -> "zmq.Socket[bytes]":
+        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
+        try:
+            socket.linger = 0
+            socket.immediate = kind == zmq.DEALER  # No request waits here for a daemon that comes later.
+            socket.ipv6 = "[" in endpoint
+            # A subscriber never writes, so only this shows it that the daemon's machine has restarted.
+            socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 10, 5
+            if self._key is not None and self._server_key is not None:
+                use_key_pair(socket, self._key)
+                socket.curve_serverkey = public_key(self._server_key)
+            socket.connect(endpoint)
+        except zmq.ZMQError as error:
+            socket.close()
+            raise QuasigradError(
+                f"{endpoint}: {zmq.strerror(error.errno or 0)}; an endpoint looks like {CONTROL_ENDPOINT}"
+            ) from None
+        except QuasigradError:
+            socket.close()
+            raise
+        return socket
+
+
+def _given(**fields: Any) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}

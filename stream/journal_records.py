@@ -1,0 +1,172 @@
+"""Records in the two forms that the wire and the journal share: JSON, and blocks of float64 rows.
+
+Both keep every column that was sent, not only those in use, so that another problem can be replayed on them.
+"""
+
+import json
+import math
+import struct
+from array import array
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from quasigrad.problem.errors import DataError
+
+Rows = NDArray[np.float64]
+
+MOST_NESTING = 64
+BLOCK_MAGIC = b"QGR1"
+
+_BLOCK_START = struct.Struct("<4sI")
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+
+
+def parse_json(text: bytes) -> Any:
+    """Parse JSON. NaN, Infinity and numbers beyond float64 become null, so they cost only their record."""
+    if text.count(b"[") + text.count(b"{") > MOST_NESTING and _nesting(text) > MOST_NESTING:
+        raise DataError(f"the message is nested more than {MOST_NESTING} deep")
+    try:
+        return orjson.loads(text)
+    except orjson.JSONDecodeError:
+        pass
+    try:
+        lenient = json.loads(text.decode("utf-8-sig"), parse_int=_integer)
+        return orjson.loads(orjson.dumps(lenient))
+    except (ValueError, orjson.JSONEncodeError) as error:
+        raise DataError(f"the message is not JSON: {error}") from None
+
+
+def _integer(digits: str) -> float:
+    return int(digits) if len(digits) <= 20 and -(2**63) <= int(digits) < 2**64 else float(digits)
+
+
+def _nesting(text: bytes) -> int:
+    if b"\\" in text:
+        text = text.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(text.translate(None, _NOT_STRUCTURE).replace(b'""', b""), np.uint8)
+    quotes = marks == ord('"')
+    brackets = marks[~(quotes | np.logical_xor.accumulate(quotes))]
+    opening = (brackets == ord("[")) | (brackets == ord("{"))
+    return int(np.cumsum(opening.astype(np.int8) * 2 - 1, dtype=np.int32).max(initial=0))
+
+
+class JsonRecords:
+    """Parsed JSON records. An item that is not an object is a record in which everything is missing."""
+
+    def __init__(self, items: list[Any]) -> None:
+        self._items = items
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def encoded(self) -> bytes:
+        return orjson.dumps(self._items)
+
+    def rows(self, columns: Sequence[str], start: int, stop: int) -> Rows:
+        """Some of the records as rows, with NaN for whatever is not a number."""
+        items = self._items[start:stop]
+        try:
+            cells = map(itemgetter(*columns), items)
+            flat = array("d", list(chain.from_iterable(cells) if len(columns) > 1 else cells))
+        except (KeyError, TypeError):
+            flat = array("d", [_number(_find(item, name)) for item in items for name in columns])
+        return np.frombuffer(flat).reshape(len(items), len(columns))
+
+    def labels(self, column: str, start: int, stop: int) -> list[Any]:
+        """The values of one column as they were sent, with None where there is none."""
+        return [_find(item, column) for item in self._items[start:stop]]
+
+
+def _find(record: Any, name: str) -> Any:
+    """A record's value for a column. As in a JSON Lines log, `a.b` is also key `b` of the object at `a`."""
+    if not isinstance(record, dict):
+        return None
+    if name in record or "." not in name:
+        return record.get(name)
+    outer, inner = name.split(".", 1)
+    return _find(record.get(outer), inner)
+
+
+def _number(value: Any) -> float:
+    return value if isinstance(value, float | int) else math.nan
+
+
+class RowBlock:
+    """A binary frame: the magic, the length of a JSON header that names the columns, and then the rows."""
+
+    def __init__(self, frame: bytes) -> None:
+        if len(frame) < _BLOCK_START.size or not frame.startswith(BLOCK_MAGIC):
+            raise DataError(f"a block of rows starts with {BLOCK_MAGIC.decode()} and its header's length")
+        start = _BLOCK_START.size + _BLOCK_START.unpack_from(frame)[1]
+        if start > len(frame):
+            raise DataError("the block of rows ends inside its header")
+        self.columns, self._labels = _block_header(parse_json(frame[_BLOCK_START.size : start]))
+        count, spare = divmod(len(frame) - start, 8 * len(self.columns))
+        if spare:
+            raise DataError(
+                f"the block holds {len(frame) - start} bytes of rows, "
+                f"which is not a whole number of rows of {len(self.columns)} float64 values"
+            )
+        if any(len(values) != count for values in self._labels.values()):
+            raise DataError(f"each list in the block's 'labels' needs a value for each of its {count} rows")
+        self._frame = frame
+        self._rows = np.frombuffer(frame, "<f8", offset=start).reshape(count, len(self.columns))
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def encoded(self) -> bytes:
+        return self._frame
+
+    def has_labels(self, column: str) -> bool:
+        return column in self._labels or column in self.columns
+
+    def rows(self, columns: Sequence[str], start: int, stop: int) -> Rows:
+        """Some of the rows, in the given order of columns, with NaN for a column that is not there."""
+        sent = self._rows[start:stop]
+        if tuple(columns) == self.columns:
+            return np.require(sent, np.float64, ["ALIGNED"])
+        place = {name: index for index, name in enumerate(self.columns)}
+        rows: Rows = sent.take([place.get(name, 0) for name in columns], axis=1)
+        rows[:, [name not in place for name in columns]] = math.nan
+        return rows
+
+    def labels(self, column: str, start: int, stop: int) -> list[Any]:
+        """The values of one column as they were sent, with NaN where there is none."""
+        if column in self._labels:
+            return self._labels[column][start:stop]
+        return list(self.rows([column], start, stop)[:, 0].tolist())
+
+
+def _block_header(header: Any) -> tuple[tuple[str, ...], dict[str, list[Any]]]:
+    columns = header.get("columns") if isinstance(header, dict) else None
+    if not (isinstance(columns, list) and columns and all(isinstance(name, str) for name in columns)):
+        raise DataError("the block's header needs 'columns', a list of one or more names")
+    if len(set(columns)) < len(columns):
+        raise DataError("the block's header names a column twice")
+    labels = header.get("labels", {})
+    if not (isinstance(labels, dict) and all(isinstance(values, list) for values in labels.values())):
+        raise DataError("the block's 'labels' must map each name to a list")
+    return tuple(columns), labels
+
+
+Records = JsonRecords | RowBlock
+
+
+def encode_block(rows: Rows, columns: Sequence[str], labels: Mapping[str, list[Any]] | None = None) -> bytes:
+    """The binary frame for a 2-D array."""
+    header = orjson.dumps({"columns": list(columns)} | ({"labels": labels} if labels else {}))
+    header += b" " * (-len(header) % 8)  # Aligned rows are used where they lie, without a copy.
+    data = np.ascontiguousarray(rows, "<f8").data
+    return b"".join((_BLOCK_START.pack(BLOCK_MAGIC, len(header)), header, data))
+
+
+def decode_records(encoded: bytes) -> Records:
+    """The inverse of `encoded()`."""
+    return RowBlock(encoded) if encoded.startswith(BLOCK_MAGIC) else JsonRecords(orjson.loads(encoded))
