@@ -1,1 +1,36 @@
-"""A streaming constrained stochastic optimizer."""
+"""A streaming constrained stochastic optimizer. Each name is imported on first use."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from quasigrad.problem.errors import DataError as DataError
+    from quasigrad.problem.errors import ProblemError as ProblemError
+    from quasigrad.problem.errors import QuasigradError as QuasigradError
+    from quasigrad.problem.errors import StateError as StateError
+    from quasigrad.problem.model import Problem as Problem
+    from quasigrad.stream.optimizer import Optimizer as Optimizer
+    from quasigrad.stream.result import Result as Result
+    from quasigrad.stream.result import Trial as Trial
+
+_HOMES = {
+    "DataError": "problem.errors",
+    "Optimizer": "stream.optimizer",
+    "Problem": "problem.model",
+    "ProblemError": "problem.errors",
+    "QuasigradError": "problem.errors",
+    "Result": "stream.result",
+    "StateError": "problem.errors",
+    "Trial": "stream.result",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'quasigrad' has no attribute {name!r}")
+    return getattr(import_module(f"quasigrad.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

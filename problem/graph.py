@@ -1,0 +1,179 @@
+"""The typed graph that formulas are parsed into.
+
+A node is a scalar or a vector of known size. Equal nodes are one object, so sharing is found by
+identity. Indexing is pushed down to the leaves as the graph is built, so no operation ever slices.
+"""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeAlias
+
+Index: TypeAlias = range | tuple[int, ...]
+Operand: TypeAlias = "Node | float"
+
+# A leaf reads `index` from the array of its kind.
+VARIABLE = "variable"
+CONSTANT = "constant"  # parameters, and the numbers written in formulas
+COLUMN = "column"  # the record being averaged over
+NEWEST = "newest"  # the newest record
+STEP = "step"  # k
+AVERAGE = "average"  # stands for a mean once the graph is lowered
+OPTIMUM_VALUE = "optimum_value"  # stands for an optimum once the graph is lowered
+WIDTH = "width"  # smoothing widths
+POSITION = "position"  # the index itself, as numbers
+LITERAL = "literal"  # a number that the rules of calculus bring in, kept in `detail`
+
+REDUCTIONS = frozenset({"sum", "norm", "largest", "largest_at", "call"})
+AGGREGATES = frozenset({"mean", "cvar", "optimum"})
+
+
+class Node:
+    """One operation or leaf. `reads` holds the leaf kinds, aggregates and calls found at or under it."""
+
+    __slots__ = ("__weakref__", "args", "detail", "index", "op", "reads", "size")
+    op: str
+    args: tuple[Node, ...]
+    size: int
+    index: Index
+    detail: float
+    reads: frozenset[str]
+
+    def __add__(self, other: Operand) -> Node:
+        return apply("add", self, other)
+
+    def __radd__(self, other: Operand) -> Node:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Operand) -> Node:
+        return apply("subtract", self, other)
+
+    def __rsub__(self, other: Operand) -> Node:
+        return apply("subtract", other, self)
+
+    def __mul__(self, other: Operand) -> Node:
+        return apply("multiply", self, other)
+
+    def __rmul__(self, other: Operand) -> Node:
+        return apply("multiply", other, self)
+
+    def __truediv__(self, other: Operand) -> Node:
+        return apply("divide", self, other)
+
+    def __rtruediv__(self, other: Operand) -> Node:
+        return apply("divide", other, self)
+
+    def __neg__(self) -> Node:
+        return apply("negate", self)
+
+    def __repr__(self) -> str:
+        return f"<{self.op} of size {self.size}>"
+
+
+_interned: weakref.WeakValueDictionary[object, Node] = weakref.WeakValueDictionary()
+_interning = threading.Lock()
+
+
+def make(op: str, args: tuple[Node, ...], size: int, index: Index = (), detail: float = 0.0) -> Node:
+    key = (op, tuple(map(id, args)), size, index, detail)
+    with _interning:
+        node = _interned.get(key)
+        if node is None:
+            node = _interned[key] = Node()
+            node.op, node.args, node.size, node.index, node.detail = op, args, size, index, detail
+            own = {op} if not args or op in AGGREGATES or op == "call" else set()
+            node.reads = frozenset(own.union(*(arg.reads for arg in args)) - {LITERAL})
+    return node
+
+
+def leaf(kind: str, index: Iterable[int]) -> Node:
+    positions = index if isinstance(index, range) else tuple(index)
+    run = range(positions[0], positions[0] + len(positions))
+    consecutive = len(positions) == 1 or positions == run or positions == tuple(run)
+    return make(kind, (), len(positions), run if consecutive else positions)
+
+
+def span(kind: str, start: int, size: int) -> Node:
+    return leaf(kind, range(start, start + size))
+
+
+def literal(value: float) -> Node:
+    return make(LITERAL, (), 1, detail=float(value))
+
+
+ZERO, ONE = literal(0), literal(1)
+
+
+def apply(op: str, *operands: Operand) -> Node:
+    """An operation on operands whose sizes are equal or 1."""
+    args = tuple(arg if isinstance(arg, Node) else literal(arg) for arg in operands)
+    if op == "multiply" and ONE in args:
+        return args[args[0] is ONE]
+    if op == "negate" and args[0].op == "negate":
+        return args[0].args[0]
+    if op in ("sum", "largest") and args[0].size == 1:
+        return args[0]
+    if op == "sum" and args[0].op == "mean":
+        return apply("mean", apply("sum", args[0].args[0]))  # one average to keep instead of many
+    scalar = op in REDUCTIONS or op == "optimum"
+    return make(op, args, 1 if scalar else max(arg.size for arg in args))
+
+
+def ordered(roots: Iterable[Node], descend: Callable[[Node], bool] = lambda node: True) -> list[Node]:
+    """Every node under the roots, arguments first. Not recursive: long sums make deep graphs."""
+    seen: set[Node] = set()
+    order: list[Node] = []
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, finished = stack.pop()
+        if finished:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            if descend(node):
+                stack.extend((arg, False) for arg in reversed(node.args))
+    return order
+
+
+def with_args(node: Node, args: tuple[Node, ...]) -> Node:
+    if args == node.args:
+        return node
+    if node.op in ("call", "call_slope"):
+        return make(node.op, args, node.size, node.index, node.detail)
+    return apply(node.op, *args)
+
+
+def rewrite(
+    roots: Iterable[Node],
+    rule: Callable[[Node, Node], Node],
+    descend: Callable[[Node], bool] = lambda node: True,
+) -> list[Node]:
+    """Rebuild from the leaves up. The rule gets each node, and its copy on rewritten arguments."""
+    roots = list(roots)
+    done: dict[Node, Node] = {}
+    for node in ordered(roots, descend):
+        copy = with_args(node, tuple(done[arg] for arg in node.args)) if descend(node) else node
+        done[node] = rule(node, copy)
+    return [done[root] for root in roots]
+
+
+def substitute(roots: Iterable[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    return rewrite(roots, lambda node, copy: replacements.get(node, copy), lambda n: n not in replacements)
+
+
+def select(vector: Node, part: slice) -> Node:
+    """vector[part], which must not be empty."""
+
+    def cut(node: Node, copy: Node) -> Node:
+        return leaf(node.op, node.index[part]) if node.size > 1 and not node.args else copy
+
+    return rewrite([vector], cut, lambda node: node.size > 1)[0]
+
+
+def reads_record(node: Node) -> bool:
+    """Whether a column is read outside every mean and cvar."""
+    open_nodes = ordered([node], lambda under: under.op not in AGGREGATES and COLUMN in under.reads)
+    return any(under.op == COLUMN for under in open_nodes)

@@ -1,0 +1,79 @@
+"""Plain data that Python and kernels share.
+
+A subclass of `Struct` lists its fields as annotations: `int`, `float`, `Floats`, `Ints` or another
+struct. Python sees numbers and NumPy arrays. A kernel gets the struct's address, and sees each array
+as a bare, flat pointer with no length and no bounds check.
+"""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from quasigrad.problem.errors import StateError
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Arrays: TypeAlias = dict[str, NDArray[Any]]
+
+
+class _Number:
+    def __init__(self, slot: int, view: str) -> None:
+        self._slot, self._view = slot, view
+
+    def __get__(self, struct: "Struct", owner: type) -> Any:
+        return struct.__dict__[self._view][self._slot]
+
+    def __set__(self, struct: "Struct", value: Any) -> None:
+        struct.__dict__[self._view][self._slot] = value
+
+
+class _Reference:
+    """Has no `__get__`, so reading finds the object kept in the instance, which also keeps it alive."""
+
+    def __init__(self, slot: int, name: str, dtype: type | None) -> None:
+        self._slot, self._name, self._dtype = slot, name, dtype
+
+    def __set__(self, struct: "Struct", value: Any) -> None:
+        if self._dtype is not None and not (value.dtype == self._dtype and value.flags.c_contiguous):
+            raise TypeError(f"{self._name} must be a C-contiguous array of {self._dtype.__name__}")
+        struct.__dict__[self._name] = value
+        struct.__dict__["_ints"][self._slot] = value.address if self._dtype is None else value.ctypes.data
+
+
+class Struct:
+    fields: ClassVar[dict[str, Any]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls.fields = cls.fields | inspect.get_annotations(cls)
+        for slot, (name, kind) in enumerate(cls.fields.items()):
+            if kind in (int, float):
+                setattr(cls, name, _Number(slot, "_ints" if kind is int else "_floats"))
+            else:
+                setattr(cls, name, _Reference(slot, name, {Floats: np.float64, Ints: np.int64}.get(kind)))
+
+    def __init__(self, **values: Any) -> None:
+        words = np.zeros(len(self.fields), dtype=np.int64)
+        self._ints = words.data.cast("B").cast("q")
+        self._floats = self._ints.cast("B").cast("d")
+        self.address: int = words.ctypes.data
+        for name, value in values.items():
+            if name not in self.fields:
+                raise TypeError(f"{type(self).__name__} has no field {name}")
+            setattr(self, name, value)
+
+    def dump(self, names: Iterable[str]) -> Arrays:
+        return {name: np.array(getattr(self, name)) for name in names}
+
+    def fill(self, names: Iterable[str], saved: Mapping[str, NDArray[Any]]) -> None:
+        """The inverse of `dump`. Shapes are checked, since kernels trust them."""
+        for name in names:
+            current = getattr(self, name)
+            if name not in saved or saved[name].shape != np.shape(current):
+                raise StateError(f"its entry {name!r} is missing or does not fit the problem")
+            if isinstance(current, np.ndarray):
+                current[...] = saved[name]
+            else:
+                setattr(self, name, saved[name].item())
