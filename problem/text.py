@@ -8,7 +8,6 @@ from pathlib import Path
 from quasigrad.problem.errors import ProblemError
 
 MOST_FILE_BYTES = 16 * 2**20
-LEGACY_ENCODING = "cp1252"
 
 # The little-endian mark of UTF-32 begins with that of UTF-16, so it is tried first.
 _MARKS = (
@@ -34,6 +33,20 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error("quasigrad.windows-1252", _as_windows_1252)
+
+
+def decode_unmarked(raw: bytes) -> str:
+    """Text that does not say its encoding: UTF-8, and Windows-1252 for each byte that is not."""
+    return raw.decode("utf-8", "quasigrad.windows-1252")
+
+
 def read_text(path: str | os.PathLike[str]) -> str:
     """The text of a problem file, with no byte-order mark and every line ending in a line feed."""
     try:
@@ -45,14 +58,12 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise ProblemError(
             f"{path}: a problem file may hold {MOST_FILE_BYTES >> 20} MB at most. Is this a log?"
         )
-    marked = marked_encoding(raw)
-    for encoding in (marked,) if marked else ("utf-8", LEGACY_ENCODING):
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        # DOS editors end a file with Ctrl-Z.
-        text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
-        if "\0" not in text:
-            return text
-    raise ProblemError(f"{path}: this is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    encoding = marked_encoding(raw)
+    try:
+        text = raw.decode(encoding) if encoding else decode_unmarked(raw)
+    except UnicodeDecodeError as error:
+        raise ProblemError(f"{path}: byte {error.start} is not valid {encoding}. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise ProblemError(f"{path}: this is not a text file. A problem file is written in TOML.")
+    # DOS editors end a file with Ctrl-Z.
+    return re.sub(r"\r{1,2}\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))

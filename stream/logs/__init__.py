@@ -1,1 +1,1 @@
-"""Logs as people save them, read into batches of float64 rows."""
+"""Logs as people save them, read into batches of float64 rows. `reader.read_batches` is the way in."""

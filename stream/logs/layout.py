@@ -1,0 +1,186 @@
+"""What the first rows under a header show about the rest of the table."""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from quasigrad.stream.logs.batch import Request
+from quasigrad.stream.logs.header import (
+    COMMENT,
+    SAMPLE_ROWS,
+    Header,
+    Line,
+    filled_width,
+    guessed_header,
+    head_lines,
+    named_header,
+    starts_like_data,
+)
+from quasigrad.stream.logs.names import locate, usable_names
+from quasigrad.stream.logs.numbers import MISSING_WORDS, looks_numeric
+from quasigrad.stream.logs.records import split_cells
+
+_MOST_UNIT_ROWS = 5
+_ROWS_TO_GIVE_UP_ON_A_PIPE = 10
+_DATE_OR_TIME = re.compile(r"\d+[-/.:]\d+[-/.:]\d+|\d+:\d\d")
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    names: list[str]
+    """A name for each cell of a row, empty where the header gives none."""
+    columns: tuple[str, ...]
+    """The columns to read."""
+    header_line: int
+    lines_before_data: int
+    omitted: int
+    """How many cells rows may leave off their end, as some loggers do with empty ones."""
+    row_labels: bool
+    """Whether each row begins with a cell that the header does not name."""
+    preamble: list[list[str]]
+    """The rows above the data, which a logger may write again each time that it starts."""
+    has_comments: bool
+    side_labels: frozenset[str] | None
+    """The words seen in the first column, or None if it holds numbers or times."""
+
+
+def find_layout(text: bytes, complete: bool, request: Request) -> Layout | None:
+    """The layout of a table that begins with this text, or None if more of it is needed to tell."""
+    lines = head_lines(text)
+    wanted = request.with_key(request.columns or ())
+    header = None
+    if request.columns and request.log_format.header_line != 0:
+        header = named_header(lines, wanted, request)
+    if header is None:
+        header = guessed_header(lines, request)
+        enough = header and len(lines) - header.index > _ROWS_TO_GIVE_UP_ON_A_PIPE
+        usable = header and header.sure and (not request.columns or request.log_format.header_line == 0)
+        if not (complete or enough or usable):
+            return None
+        header = _checked(header, lines, request)
+    elif not (complete or header.sure):
+        return None
+    return _layout(header, lines, request)
+
+
+def _checked(header: Header | None, lines: Sequence[Line], request: Request) -> Header:
+    if not lines:
+        raise request.error("the log is empty.")
+    if header is None:
+        # With no numbers to go by, the widest reading of the first line is the best guess at the names.
+        delimiter = max(",;\t", key=lines[0].text.count)
+        locate(request.columns or (), split_cells(lines[0].text, delimiter), request, lines[0].number)
+        raise request.error("no table of numbers was found. Check [stream] delimiter and header_line.")
+    if not header.sure:
+        absent = f"there is no column {request.columns[0]!r}: " if request.columns else ""
+        raise request.error(
+            f"{absent}no line above the numbers names the columns. Set [stream] header_line to the line that "
+            "does, or to 0 to call them column_1, column_2 and so on."
+        )
+    return header
+
+
+def _layout(header: Header, lines: Sequence[Line], request: Request) -> Layout:
+    delimiter, below = header.delimiter, lines[header.index + 1 : header.index + 1 + SAMPLE_ROWS]
+    header_line = lines[max(header.index, 0)].number
+    locate(request.with_key(request.columns or ()), header.names, request, header_line)
+    # Rows that all begin with a mark, as in "#12,0.5", are data.
+    has_comments = not below or not all(
+        COMMENT.match(line.text) and any(map(looks_numeric, split_cells(line.text, delimiter)[1:]))
+        for line in below
+    )
+    below = [line for line in below if not (has_comments and COMMENT.match(line.text))]
+    rows = [split_cells(line.text, delimiter) for line in below]
+    unit_rows = _count_unit_rows(rows, request)
+    data = [row for row in rows[unit_rows:] if any(map(looks_numeric, row))]
+
+    row_labels = _has_row_labels(header, data, below[unit_rows:], request)
+    names = [""] * row_labels + header.names
+    columns = request.columns
+    if columns is None:
+        numeric = [
+            _mostly_numbers([row[place] for row in data if place < len(row)]) for place in range(len(names))
+        ]
+        columns = usable_names(names, numeric, request)
+    above = [split_cells(line.text, delimiter) for line in lines[: header.index + 1]]
+    last_above = below[unit_rows - 1] if unit_rows else lines[header.index] if header.index >= 0 else None
+    numbers_lead = 2 * sum(map(starts_like_data, data)) > len(data)
+    return Layout(
+        delimiter=delimiter,
+        names=names,
+        columns=columns,
+        header_line=header_line,
+        lines_before_data=last_above.number + last_above.text.count("\n") if last_above else 0,
+        omitted=len(names) - _least_width(names, data),
+        row_labels=row_labels,
+        preamble=above + rows[:unit_rows],
+        has_comments=has_comments,
+        side_labels=None if numbers_lead else frozenset(row[0] for row in data[: max(len(data) - 3, 1)]),
+    )
+
+
+def _count_unit_rows(rows: Sequence[Sequence[str]], request: Request) -> int:
+    """Rows straight under the header with words, such as units, where later rows have numbers."""
+    missing = MISSING_WORDS | {str(word).lower() for word in request.log_format.missing}
+    numeric = {
+        place for row in rows[-_MOST_UNIT_ROWS:] for place, cell in enumerate(row) if looks_numeric(cell)
+    }
+
+    def is_units(row: Sequence[str]) -> bool:
+        # The unit of a pure number is written as 1.
+        if any((looks_numeric(cell) and cell != "1") or _DATE_OR_TIME.match(cell) for cell in row):
+            return False
+        cells = [cell.lower() for place, cell in enumerate(row) if place in numeric]
+        return sum(cell not in missing and cell != "1" for cell in cells) > cells.count("1")
+
+    return len(list(itertools.takewhile(is_units, rows[:_MOST_UNIT_ROWS])))
+
+
+def _has_row_labels(
+    header: Header, data: Sequence[Sequence[str]], lines: Sequence[Line], request: Request
+) -> bool:
+    """Whether rows begin with a label that the header leaves out, as R writes them. Raises if in doubt."""
+    wide = [row for row in data if filled_width(row) > len(header.names)]
+    if 2 * len(wide) <= len(data):
+        return False
+    labels = [row[0] for row in wide]
+    if 2 * sum(len(row) == len(header.names) + 1 for row in wide) > len(wide):
+        if header.delimiter == " " and all(_DATE_OR_TIME.match(row[0]) and ":" in row[1] for row in wide):
+            return True
+        quoted = lines[0].text.startswith('"') and not lines[0].text.endswith('"')
+        counting = all(map(str.isdecimal, labels)) and all(
+            int(a) < int(b) for a, b in itertools.pairwise(labels)
+        )
+        if quoted and counting:
+            return True
+        # Decimal commas between commas also make rows too wide, so a decimal point must rule them out.
+        points = header.delimiter != "," or any(
+            "." in cell and looks_numeric(cell) for row in wide for cell in row
+        )
+        if counting and points and labels[0] in ("0", "1"):
+            remark = "rows have one cell more than the header, so the first is taken to be a row number."
+            request.note("row labels", remark, lines[0].number)
+            return True
+    raise request.error(
+        f"rows have {len(wide[0])} cells but the header names {len(header.names)}, so it is not clear which is "
+        "which. Name every column, put quotes round numbers with decimal commas, or set [stream] delimiter.",
+        lines[0].number,
+    )
+
+
+def _least_width(names: Sequence[str], data: Sequence[Sequence[str]]) -> int:
+    """The fewest cells in a sound row: a width too common to come from rows being cut short."""
+    widths = Counter(len(row) for row in data)
+    usual = [
+        width for width, count in widths.items() if count >= max(3, len(data) / 10) or count == len(data) > 1
+    ]
+    return min([*usual, filled_width(names)])
+
+
+def _mostly_numbers(cells: Sequence[str]) -> bool:
+    """Whether a column holds readings. One that is empty so far may yet."""
+    present = [cell for cell in cells if cell.lower() not in MISSING_WORDS]
+    return 2 * sum(map(looks_numeric, present)) >= len(present)

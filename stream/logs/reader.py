@@ -1,0 +1,111 @@
+"""The one way in for logs of every form."""
+
+import dataclasses
+import itertools
+import os
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+
+from quasigrad.problem.log_format import LogFormat
+from quasigrad.stream.logs.ahead import Ahead
+from quasigrad.stream.logs.batch import Batch, Notes, Request
+from quasigrad.stream.logs.blocks import MOST_LINE_BYTES, Block, read_blocks
+from quasigrad.stream.logs.delimited import read_delimited
+from quasigrad.stream.logs.header import HEAD_LINES
+from quasigrad.stream.logs.json_lines import array_as_lines, count_objects, is_json_array, read_json_lines
+from quasigrad.stream.logs.layout import find_layout
+from quasigrad.stream.logs.parquet import read_parquet
+from quasigrad.stream.logs.source import Source, log_name, log_size, open_source
+from quasigrad.stream.logs.workbook import read_workbook
+
+_BATCHES_AHEAD = 4
+
+
+def read_batches(
+    paths: Sequence[str | os.PathLike[str]],
+    columns: Sequence[str] | None,
+    log_format: LogFormat | None = None,
+    *,
+    key: str | None = None,
+    notes: Notes | None = None,
+    stop: Callable[[], bool] = lambda: False,
+) -> Generator[Batch, None, None]:
+    """The records of some logs in order, parsed on a second thread. The path `-` is standard input.
+
+    With `columns=None` every numeric column is read, and batches may differ in their columns. `key` names a
+    column to read as text. Remarks for the user go to `notes`. The batches end soon after `stop()` holds,
+    even on a silent pipe. Whatever cannot be read, or could be read in two ways, raises DataError.
+    """
+    asked = Request(
+        "", None if columns is None else tuple(columns), key, log_format or LogFormat(), notes or Notes()
+    )
+    closed = threading.Event()
+    batches = Ahead(
+        _read_logs([os.fspath(path) for path in paths], asked, closed.is_set), _BATCHES_AHEAD, stop
+    )
+    try:
+        for batch in batches:  # noqa: UP028 (yield from would close the reader before the event is set)
+            yield batch
+    finally:
+        closed.set()
+        batches.close(patience=2.0)
+
+
+def _read_logs(
+    paths: Sequence[str], asked: Request, stop: Callable[[], bool]
+) -> Generator[Batch, None, None]:
+    # A mistyped last path is reported before the first log is read.
+    sizes = [log_size(path) for path in paths]
+    total = 0 if None in sizes else sum(size or 0 for size in sizes)
+    done = 0
+    for path, size in zip(paths, sizes, strict=True):
+        request = dataclasses.replace(asked, log=log_name(path))
+        if size == 0 and len(paths) > 1:
+            request.note("empty", "the log is empty.")
+            continue
+        with open_source(path, stop) as source:
+            for batch in _read_log(source, request):
+                share = batch.progress or source.share_read() or 0.0
+                progress = min((done + share * (size or 0)) / total, 1.0) if total else None
+                if batch.rows.size or (batch.keys is not None and len(batch.keys)):
+                    yield dataclasses.replace(batch, progress=progress)
+        done += size or 0
+
+
+def _read_log(source: Source, request: Request) -> Iterator[Batch]:
+    if source.kind == "parquet":
+        return read_parquet(
+            os.path.abspath(source.stream.name), dataclasses.replace(request, line_word="row")
+        )
+    if source.kind == "workbook":
+        return read_workbook(source.stream.read(), request)
+    return _read_text(read_blocks(source, request), request)
+
+
+def _read_text(blocks: Iterator[Block], request: Request) -> Iterator[Batch]:
+    """Read just enough to tell JSON from a table, and a table's layout, so that a slow pipe starts at once."""
+    head = b""
+    for text, last in blocks:
+        head += text
+        whole = itertools.chain([Block(head, last)], blocks)
+        if is_json_array(head):
+            return read_json_lines(
+                array_as_lines(whole, request), dataclasses.replace(request, line_word="item")
+            )
+        lines = head.split(b"\n", HEAD_LINES)[:HEAD_LINES]
+        complete = last or len(lines) == HEAD_LINES or len(head) > MOST_LINE_BYTES
+        objects = count_objects(lines)
+        # A table may have a line of JSON above it, and JSON may have any amount of chatter round it.
+        if not objects or request.log_format.delimiter or _table_follows(lines):
+            if layout := find_layout(head, complete, request):
+                return read_delimited(whole, layout, request)
+        else:
+            return read_json_lines(whole, request)
+    raise AssertionError("the last block settles the layout")
+
+
+def _table_follows(lines: Sequence[bytes]) -> bool:
+    """Whether the last JSON object is followed by nothing but a header and rows that begin with a digit."""
+    after = list(itertools.takewhile(lambda line: not count_objects([line]), reversed(lines)))
+    rows = sum(line.lstrip(b'" -')[:1].isdigit() for line in after)
+    return count_objects(lines) == 1 and rows >= 2 and 2 * rows >= len(after)
