@@ -1,0 +1,114 @@
+"""The entry of the projection. It handles every group in which at most one constraint binds."""
+
+import math
+
+from quasigrad.estimators.projections.probe import FARTHEST, FLOOR, next_trial, probe, set_floor
+from quasigrad.estimators.projections.shape import settle
+from quasigrad.estimators.projections.structs import EQUAL, POSSIBLE, UNDEFINED, Region
+from quasigrad.problem.native.primitives import choose, clip, clip_all, enter, entry, kernel
+from quasigrad.problem.native.struct import Floats
+
+_HUGE = 1e120  # its square is finite
+_MOST_PASSES = 12
+_MOST_TRIALS = 200
+_COMPROMISE_SWEEPS = 30
+
+
+@kernel
+def take(region: Region, i: int, source: Floats) -> None:
+    """Make `source` the base for the variables of constraint i."""
+    pattern, base = region.pattern, region.base
+    for e in range(pattern.start[i], pattern.start[i + 1]):
+        value = source[pattern.column[e]]
+        base[pattern.column[e]] = choose(value == value, clip(value, -_HUGE, _HUGE), 0.0)
+
+
+@kernel
+def onto_one(region: Region, i: int, source: Floats) -> bool:
+    """Project `source` onto the box and constraint i. If they do not meet, come as near as the box allows."""
+    take(region, i, source)
+    excess = probe(region, i, region.base, 0.0)
+    side = choose((excess < 0.0) & (region.pattern.kind[i] == EQUAL), -1.0, 1.0)
+    if side * excess <= region.tolerance:
+        return True
+    for _ in range(_MOST_PASSES):
+        low, high, trial = 0.0, math.inf, 0.0
+        for count in range(_MOST_TRIALS):
+            trial = next_trial(trial, side * excess / region.slope, low, high, count)
+            if count == 0 and trial == 0.0:
+                trial = 1.0
+            if trial == 0.0:
+                break
+            excess = probe(region, i, region.base, side * trial)
+            if abs(excess) <= region.tolerance:
+                return True
+            if side * excess > 0.0:
+                low = trial
+            else:
+                high = trial
+        if low >= FARTHEST:
+            return False
+        # From far away, the multiplier runs out of digits. Go most of the way, and search again from there.
+        excess = probe(region, i, region.base, side * low)
+        take(region, i, region.loose)
+    return abs(excess) <= 1e3 * region.tolerance
+
+
+@kernel
+def first_broken(region: Region, group: int) -> int:
+    """The first constraint of the group that the point breaks, or -1."""
+    pattern = region.pattern
+    set_floor(region, group)
+    for i in range(pattern.group_start[group], pattern.group_start[group + 1]):
+        excess = probe(region, i, region.point, 0.0)
+        if choose(pattern.kind[i] == EQUAL, abs(excess), excess) > region.tolerance:
+            return i
+    return -1
+
+
+@kernel
+def return_to_origin(region: Region, group: int) -> None:
+    pattern = region.pattern
+    for m in range(pattern.member_start[group], pattern.member_start[group + 1]):
+        region.point[pattern.member[m]] = region.origin[pattern.member[m]]
+
+
+@kernel
+def onto_several(region: Region, group: int) -> bool:
+    pattern = region.pattern
+    for m in range(pattern.member_start[group], pattern.member_start[group + 1]):
+        value = region.point[pattern.member[m]]
+        region.origin[pattern.member[m]] = choose(value == value, clip(value, -_HUGE, _HUGE), 0.0)
+    return_to_origin(region, group)
+    broken = first_broken(region, group)
+    if broken < 0:
+        return True
+    if onto_one(region, broken, region.origin):
+        if first_broken(region, group) < 0:
+            return True
+        region.dual.group = group
+        if enter(region.dual.entry, region):
+            return True
+    # Projections in turn end up crossing the gap between the constraints.
+    return_to_origin(region, group)
+    for _ in range(_COMPROMISE_SWEEPS):
+        for i in range(pattern.group_start[group], pattern.group_start[group + 1]):
+            onto_one(region, i, region.point)
+    return False
+
+
+@entry
+def project_groups(region: Region) -> int:
+    pattern, shape = region.pattern, region.shape
+    if shape.stale:
+        settle(region)
+    found = shape.verdict == POSSIBLE
+    for group in range(0 if shape.verdict == UNDEFINED else pattern.groups):
+        first = pattern.group_start[group]
+        region.floor = FLOOR
+        if pattern.group_start[group + 1] == first + 1:
+            found &= onto_one(region, first, region.point)
+        else:
+            found &= onto_several(region, group)
+    clip_all(region.point, shape.lower, shape.upper, pattern.size)
+    return int(found)
