@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from quasigrad.problem.errors import QuasigradError
+from quasigrad.services.cli import check, init, replay
 
 app = typer.Typer(
     add_completion=False,
@@ -37,6 +38,11 @@ def _options(
 
 
 # Commands, in the order that --help lists them.
+app.command()(replay.demo)
+app.command()(init.init)
+app.command()(check.check)
+app.command()(replay.replay)
+app.command()(replay.run)
 
 
 def main() -> None:

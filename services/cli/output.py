@@ -30,6 +30,16 @@ def table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
         yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
 
 
+def sections(*tables: Sequence[Sequence[str]], warnings: Sequence[str]) -> Iterator[str]:
+    """Each table that has more than a heading, then the warnings, with a blank line before each."""
+    for rows in tables:
+        if len(rows) > 1:
+            yield ""
+            yield from table(rows)
+    for warning in warnings:
+        yield f"\nWarning: {printable(warning)}"
+
+
 def _summary(result: Mapping[str, Any]) -> Iterator[str]:
     facts = [("Status", str(result["status"]))]
     if result.get("records") or result.get("skipped"):
@@ -44,16 +54,12 @@ def _summary(result: Mapping[str, Any]) -> Iterator[str]:
     skipped = [
         (shortened(name), f"{count:,}") for name, count in result.get("skipped_by", {}).items() if count
     ]
-    for heading, rows in (
-        (("Variable", "Value"), variables),
-        (("Constraint", "Slack", "Price", "Held by"), constraints),
-        (("Skipped for", "Records"), skipped),
-    ):
-        if rows:
-            yield ""
-            yield from table([heading, *rows])
-    for warning in result.get("warnings", ()):
-        yield f"\nWarning: {printable(warning)}"
+    yield from sections(
+        [("Variable", "Value"), *variables],
+        [("Constraint", "Slack", "Price", "Held by"), *constraints],
+        [("Skipped for", "Records"), *skipped],
+        warnings=result.get("warnings", ()),
+    )
 
 
 def _constraint(constraint: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:

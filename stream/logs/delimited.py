@@ -16,7 +16,7 @@ from quasigrad.stream.logs.blocks import Block
 from quasigrad.stream.logs.header import COMMENT, SAMPLE_ROWS, filled_width, starts_like_data
 from quasigrad.stream.logs.layout import Layout
 from quasigrad.stream.logs.names import folded, locate, places
-from quasigrad.stream.logs.numbers import SWITCH_WORDS, NumberReader, looks_numeric
+from quasigrad.stream.logs.numbers import NumberReader, looks_numeric
 from quasigrad.stream.logs.records import Records, scan, split_cells
 
 _SUMMARY = re.compile(
@@ -67,6 +67,7 @@ class _Table:
         self._line = layout.lines_before_data + 1
         self._preamble = {frozenset(row) - {""} for row in layout.preamble}
         self._preamble_labels = {row[0] for row in layout.preamble if not starts_like_data(row)} - {""}
+        self._head_words = [cell.lower() for row in layout.preamble for cell in row]
         self._set_names(layout.names, layout.header_line)
 
     def _set_names(self, names: Sequence[str], line: int) -> None:
@@ -101,7 +102,7 @@ class _Table:
     def _parse(
         self, records: Records, floats: Sequence[int], chosen: Sequence[int] | None = None
     ) -> pl.DataFrame:
-        """A row for each record, with a column for each chosen place: floats where asked, or else text."""
+        """A row for each record and a column for each chosen place: floats where asked, or else text."""
         delimiter = self._layout.delimiter
         schema = {str(place): pl.String() for place in range(len(self._names))} | {
             str(place): pl.Float64() for place in floats
@@ -159,35 +160,26 @@ class _Table:
 
     def _doubtful(self, records: Records, frame: pl.DataFrame) -> Mask:
         """The rows that need a closer look. In a clean log there are none."""
-        codes, first = np.frombuffer(records.text, np.uint8), records.first_bytes()
+        layout = self._layout
         # One delimiter too many, at the very end, is only an empty cell.
-        trailing = codes[records.ends - 1] == ord(self._layout.delimiter)
+        trailing = np.frombuffer(records.text, np.uint8)[records.ends - 1] == ord(layout.delimiter)
         doubtful: Mask = (records.widths < self._least_width) | (records.widths - trailing > len(self._names))
-        if self._layout.side_labels is None:
-            doubtful |= ~_STARTS_A_NUMBER[first] & ~((first == ord(" ")) & self._padded_numbers(records))
-        elif self._layout.has_comments:
-            doubtful |= _STARTS_A_COMMENT[first]
-        columns = [frame[str(place)] for place in self._number_places]
+        first, second = records.leading_bytes(layout.delimiter)
+        if layout.side_labels is None:
+            doubtful |= ~_STARTS_A_NUMBER[first] & ~((first == ord("N")) & (second == ord("A")))
+        else:
+            doubtful |= (first <= ord(" ")) | (_STARTS_A_COMMENT[first] & layout.has_comments)
+        columns = [frame[str(place)].alias("") for place in self._number_places]
         if columns and columns[0].dtype == pl.String:
-            text = pl.concat([column.alias("") for column in columns]).str.strip_chars()
-            # Nearly every cell is ruled out by its first character.
-            where = (text.str.contains(r"^[^-+.,\d]") | text.is_in(self._names)).arg_true()
-            expected = [*self._numbers.missing_words, *SWITCH_WORDS]
-            where = where.filter(~text.gather(where).str.to_lowercase().is_in(expected))
-            doubtful[where.to_numpy() % len(doubtful)] = True
-        if columns and columns[0].has_nulls():
-            doubtful |= columns[0].is_null().to_numpy() & (first <= ord('"'))
+            text = pl.concat(columns)
+            words = text.str.contains(r"^\s*[^-+.,\d\s]|^-$").arg_true()
+            # A word that keeps coming, such as ERR, needs only one look, unless it is from the log's head.
+            spelled = text.gather(words).str.strip_chars().str.to_lowercase()
+            words = words.filter(spelled.is_first_distinct() | spelled.is_in(self._head_words))
+            doubtful[words.to_numpy() % len(doubtful)] = True
+            if numeric_names := [name for name in self._names if starts_like_data([name])]:
+                doubtful[text.is_in(numeric_names).arg_true().to_numpy() % len(doubtful)] = True
         return doubtful
-
-    @staticmethod
-    def _padded_numbers(records: Records) -> Mask:
-        """Which rows have a number first, once their padding is passed."""
-        after = records.first_bytes()
-        for offset in range(1, 32):
-            if not (padding := after == ord(" ")).any():
-                break
-            after = np.where(padding, records.first_bytes(offset), after)
-        return _STARTS_A_NUMBER[after]
 
     def _header_cells(self, line: str) -> list[str]:
         delimiter, comment = self._layout.delimiter, COMMENT.match(line)

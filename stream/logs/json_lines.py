@@ -25,9 +25,8 @@ def is_json_array(text: bytes) -> bool:
     return bool(re.match(rb"\s*\[\s*\{", text))
 
 
-def count_objects(lines: Iterable[bytes]) -> int:
-    """How many of these lines look like JSON objects."""
-    return sum(bool(re.match(rb'\s*\{\s*("|\}|$)', line)) for line in lines)
+def opens_object(line: bytes) -> bool:
+    return bool(re.match(rb'\s*\{\s*("|\}|$)', line))
 
 
 def array_as_lines(blocks: Iterable[Block], request: Request) -> Iterator[Block]:
@@ -37,7 +36,8 @@ def array_as_lines(blocks: Iterable[Block], request: Request) -> Iterator[Block]
         whole += block.text
         if len(whole) > MOST_LINE_BYTES:
             raise request.error(
-                f"a JSON array may hold {MOST_LINE_BYTES >> 20} MB at most. Write a record a line, as jq -c '.[]' does."
+                f"a JSON array may hold {MOST_LINE_BYTES >> 20} MB at most. "
+                "Write a record a line, as jq -c '.[]' does."
             )
     try:
         items = json.loads(whole)

@@ -126,13 +126,18 @@ def _count_unit_rows(rows: Sequence[Sequence[str]], request: Request) -> int:
     """Rows straight under the header with words, such as units, where later rows have numbers."""
     missing = MISSING_WORDS | {str(word).lower() for word in request.log_format.missing}
     numeric = {
-        place for row in rows[-_MOST_UNIT_ROWS:] for place, cell in enumerate(row) if looks_numeric(cell)
+        place
+        for row in rows[-_MOST_UNIT_ROWS:]
+        for place, cell in enumerate(row)
+        if looks_numeric(cell) or _DATE_OR_TIME.match(cell)
     }
 
     def is_units(row: Sequence[str]) -> bool:
         # The unit of a pure number is written as 1.
         if any((looks_numeric(cell) and cell != "1") or _DATE_OR_TIME.match(cell) for cell in row):
             return False
+        if set(row) - {""} == {"-"}:
+            return True
         cells = [cell.lower() for place, cell in enumerate(row) if place in numeric]
         return sum(cell not in missing and cell != "1" for cell in cells) > cells.count("1")
 

@@ -87,7 +87,7 @@ class NumberReader:
         """Take rows that a parser has read as plain numbers."""
         if self._sentinels:
             rows[np.isin(rows, self._sentinels)] = np.nan
-        if self.mark is None and not self._took_points:
+        if self.mark is None and self._delimiter and not self._took_points:
             self._took_points = bool((np.trunc(rows) < rows).any())
         for place, column in enumerate(columns):
             if column not in self._measures and _holds_measures(rows[:, place]):
@@ -187,6 +187,7 @@ class NumberReader:
             spot.note("points", where[point][:1], _TAKEN_AS_DECIMAL)
         elif shown == {","} and self._delimiter != ",":
             raise spot.error(where[point][0], _AMBIGUOUS)
+        self._took_points = self.mark is None
 
 
 _SETTING = 'Set [stream] decimal = "." or "," to say which is the decimal mark.'

@@ -12,7 +12,7 @@ from quasigrad.stream.logs.batch import Batch, Notes, Request
 from quasigrad.stream.logs.blocks import MOST_LINE_BYTES, Block, read_blocks
 from quasigrad.stream.logs.delimited import read_delimited
 from quasigrad.stream.logs.header import HEAD_LINES
-from quasigrad.stream.logs.json_lines import array_as_lines, count_objects, is_json_array, read_json_lines
+from quasigrad.stream.logs.json_lines import array_as_lines, is_json_array, opens_object, read_json_lines
 from quasigrad.stream.logs.layout import find_layout
 from quasigrad.stream.logs.parquet import read_parquet
 from quasigrad.stream.logs.source import Source, log_name, log_size, open_source
@@ -79,33 +79,34 @@ def _read_log(source: Source, request: Request) -> Iterator[Batch]:
         )
     if source.kind == "workbook":
         return read_workbook(source.stream.read(), request)
-    return _read_text(read_blocks(source, request), request)
+    return _read_text(read_blocks(source, request), source.ready is not None, request)
 
 
-def _read_text(blocks: Iterator[Block], request: Request) -> Iterator[Batch]:
-    """Read just enough to tell JSON from a table, and a table's layout, so that a slow pipe starts at once."""
+def _read_text(blocks: Iterator[Block], live: bool, request: Request) -> Iterator[Batch]:
+    """Tell JSON from a table, and a table's layout, by the head of the log: of a pipe, as little as will do."""
     head = b""
     for text, last in blocks:
         head += text
-        whole = itertools.chain([Block(head, last)], blocks)
-        if is_json_array(head):
-            return read_json_lines(
-                array_as_lines(whole, request), dataclasses.replace(request, line_word="item")
-            )
         lines = head.split(b"\n", HEAD_LINES)[:HEAD_LINES]
         complete = last or len(lines) == HEAD_LINES or len(head) > MOST_LINE_BYTES
-        objects = count_objects(lines)
-        # A table may have a line of JSON above it, and JSON may have any amount of chatter round it.
-        if not objects or request.log_format.delimiter or _table_follows(lines):
-            if layout := find_layout(head, complete, request):
-                return read_delimited(whole, layout, request)
-        else:
+        if not (complete or live):
+            continue
+        whole = itertools.chain([Block(head, last)], blocks)
+        if is_json_array(head):
+            items = dataclasses.replace(request, line_word="item")
+            return read_json_lines(array_as_lines(whole, request), items)
+        if _is_json(lines) and not request.log_format.delimiter:
             return read_json_lines(whole, request)
+        if layout := find_layout(head, complete, request):
+            return read_delimited(whole, layout, request)
     raise AssertionError("the last block settles the layout")
 
 
-def _table_follows(lines: Sequence[bytes]) -> bool:
-    """Whether the last JSON object is followed by nothing but a header and rows that begin with a digit."""
-    after = list(itertools.takewhile(lambda line: not count_objects([line]), reversed(lines)))
+def _is_json(lines: Sequence[bytes]) -> bool:
+    """JSON may have any amount of chatter round it, but a table may have one object of settings above it."""
+    objects = [place for place, line in enumerate(lines) if opens_object(line)]
+    if len(objects) != 1:
+        return bool(objects)
+    after = lines[objects[0] + 1 :]
     rows = sum(line.lstrip(b'" -')[:1].isdigit() for line in after)
-    return count_objects(lines) == 1 and rows >= 2 and 2 * rows >= len(after)
+    return rows < max(2, len(after) / 2)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from quasigrad.stream.logs.batch import Indices
 
 MOST_QUOTED_BYTES = 2**20
+_MOST_LEADING_BYTES = 1000
 _QUOTE, _LINE_FEED, _SPACE = b'"\n '
 
 Codes = NDArray[np.uint8]
@@ -28,10 +29,17 @@ class Records:
     """How many lines of the block come before each record."""
     line_count: int
 
-    def first_bytes(self, offset: int = 0) -> Codes:
-        """The byte at an offset into each record, not counting an opening quotation mark."""
-        codes = np.frombuffer(self.text, np.uint8)
-        return codes[np.minimum(self.starts + (codes[self.starts] == _QUOTE) + offset, self.ends)]
+    def leading_bytes(self, delimiter: str) -> tuple[Codes, Codes]:
+        """The first two bytes of each record that are not padding, quotes or the edges of empty cells."""
+        codes, places = np.frombuffer(self.text, np.uint8), self.starts.copy()
+        passed = np.isin(np.arange(256), [_SPACE, _QUOTE, ord(delimiter)])
+        moving = np.flatnonzero(passed[codes[places]])
+        for _ in range(_MOST_LEADING_BYTES):
+            if not len(moving):
+                break
+            places[moving] += 1
+            moving = moving[passed[codes[places[moving]]]]
+        return codes.take(places), codes.take(places + 1, mode="clip")
 
     def line(self, index: int) -> str:
         return self.text[self.starts[index] : self.ends[index]].decode()
@@ -87,7 +95,7 @@ def _counts(flags: Codes, starts: Indices) -> Indices:
 def _single_spaced(text: bytes) -> bytes:
     codes = np.frombuffer(b"\n" + text.replace(b"\t", b" "), np.uint8)
     repeated = (codes[1:] == _SPACE) & ((codes[:-1] == _SPACE) | (codes[:-1] == _LINE_FEED))
-    return codes[1:][~repeated].tobytes().replace(b" \n", b"\n")
+    return np.extract(~repeated, codes[1:]).tobytes().replace(b" \n", b"\n")
 
 
 def _well_quoted(codes: Codes, delimiter: int) -> bool:

@@ -1,4 +1,4 @@
-"""Spreadsheets. A sheet is turned into delimited text, so that its titles, units and totals are treated alike."""
+"""Spreadsheets, turned into delimited text so that titles, units and totals are treated as in CSV."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -10,10 +10,13 @@ from quasigrad.problem.errors import DataError, suggestion
 from quasigrad.stream.logs.batch import Batch, Request
 from quasigrad.stream.logs.blocks import Block
 from quasigrad.stream.logs.delimited import read_delimited
+from quasigrad.stream.logs.header import HEAD_LINES
 from quasigrad.stream.logs.layout import Layout, find_layout
 from quasigrad.stream.logs.names import places
 
 _CELLS_IN_A_BLOCK = 2**19
+# With semicolons, a number typed as the text "1.200" is not simply taken to have a decimal point.
+_DELIMITER = ";"
 
 
 def read_workbook(content: bytes, request: Request) -> Iterator[Batch]:
@@ -41,14 +44,14 @@ def _only_table(book: Any, request: Request) -> tuple[list[Block], Layout, Reque
                 f"there is no sheet {given!r}.{suggestion(given, sheets)} The sheets are {listed}."
             )
         sheets = [sheets[where[0]]]
-    log_format = request.log_format.model_copy(update={"delimiter": "\t"})
     tables, failures = {}, []
     for sheet in sheets:
-        asked = dataclasses.replace(
-            request, log=f"{request.log}, sheet {sheet!r}", log_format=log_format, line_word="row"
-        )
-        if not (blocks := _as_text(book, sheet, log_format.decimal)):
+        blocks, decimal = _as_text(book, sheet, request.log_format.decimal)
+        if not blocks:
             continue
+        log_format = request.log_format.model_copy(update={"delimiter": _DELIMITER, "decimal": decimal})
+        log = f"{request.log}, sheet {sheet!r}"
+        asked = dataclasses.replace(request, log=log, log_format=log_format, line_word="row")
         try:
             layout = find_layout(blocks[0].text, True, asked)
         except DataError as failure:
@@ -70,34 +73,36 @@ def _only_table(book: Any, request: Request) -> tuple[list[Block], Layout, Reque
     )
 
 
-def _as_text(book: Any, sheet: str, decimal: str | None) -> list[Block]:
-    # Numbers loaded as text are rounded, and text loaded as numbers is lost, so the sheet is loaded both ways.
-    words, values = (
+def _as_text(book: Any, sheet: str, decimal: str | None) -> tuple[list[Block], str | None]:
+    """The sheet's blocks, and their decimal mark if it is known."""
+    # Loaded as text, numbers are rounded. Loaded as truth values, they alone are not null.
+    words, values, truths = (
         pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind))
-        for kind in ("string", "float")
+        for kind in ("string", "float", "boolean")
     )
     if words.is_empty():
-        return []
-    commas = decimal == "," or any(column.str.contains(r"^\s*[-+]?[\d. ]*\d,\d").any() for column in words)
-    table = pl.DataFrame([_cells(text, numbers, commas) for text, numbers in zip(words, values, strict=True)])
-    step = max(_CELLS_IN_A_BLOCK // table.width, 2000)
-    return [
-        Block(
-            table.slice(start, step).write_csv(include_header=False, separator="\t").encode(),
-            start + step >= table.height,
-        )
-        for start in range(0, table.height, step)
+        return [], decimal
+    numbers = [value.set(truth.is_null(), None) for value, truth in zip(values, truths, strict=True)]
+    # A line break in a cell would put the row numbers in messages out.
+    texts = [
+        text.set(number.is_not_null(), None).str.replace_all(r"[\r\n]+", " ")
+        for text, number in zip(words, numbers, strict=True)
     ]
+    if decimal is None and not any(text.str.contains(r"^\W*[\d\s']*[.,]\d").any() for text in texts):
+        decimal = "."
+    table = pl.DataFrame(
+        [text.fill_null(_digits(number, decimal)) for text, number in zip(texts, numbers, strict=True)]
+    )
+    step = max(_CELLS_IN_A_BLOCK // table.width, HEAD_LINES)
+    parts = [part.write_csv(include_header=False, separator=_DELIMITER) for part in table.iter_slices(step)]
+    return [Block(part.encode(), count == len(parts)) for count, part in enumerate(parts, start=1)], decimal
 
 
-def _cells(text: pl.Series, numbers: pl.Series, commas: bool) -> pl.Series:
+def _digits(numbers: pl.Series, decimal: str | None) -> pl.Series:
     digits = numbers.cast(pl.String).str.strip_suffix(".0")
-    if commas:
-        # True numbers are written without a mark, 1.5 as 15e-1, so that they say nothing about those in text.
-        parts = digits.str.extract_groups(r"^(-?\d+)\.(\d+)(?:e([-+]?\d+))?$").struct
-        power = parts[2].cast(pl.Int64).fill_null(0) - parts[1].str.len_bytes().cast(pl.Int64)
-        digits = (parts[0] + parts[1] + "e" + power.cast(pl.String)).fill_null(digits)
-    is_number = text.cast(pl.Float64, strict=False).is_not_null() & numbers.is_not_null()
-    # A code such as 007 is text, and a line break in a cell would put the row numbers in messages out.
-    is_number &= ~text.str.contains(r"^0\d").fill_null(False)
-    return digits.zip_with(is_number, text.str.replace_all(r"[\r\n\t]+", " ")).alias(text.name)
+    if decimal == ".":
+        return digits
+    # Written without a mark, 1.5 as 15e-1, true numbers say nothing about those that were typed as text.
+    parts = digits.str.extract_groups(r"^(-?\d+)\.(\d+)(?:e([-+]?\d+))?$").struct
+    power = parts[2].cast(pl.Int64).fill_null(0) - parts[1].str.len_bytes().cast(pl.Int64)
+    return (parts[0] + parts[1] + "e" + power.cast(pl.String)).fill_null(digits)

@@ -1,0 +1,164 @@
+"""The commands that drive an optimizer to the end of its input: `replay`, `run` and `demo`."""
+
+import dataclasses
+import importlib.util
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from quasigrad.problem.errors import DataError, QuasigradError
+from quasigrad.services.cli.options import JsonOption, ProblemArgument, SeedOption
+from quasigrad.services.cli.output import print_result
+from quasigrad.services.cli.progress import progress_bar
+from quasigrad.services.cli.signals import Interruption
+
+if TYPE_CHECKING:
+    from quasigrad.problem.model import Problem
+    from quasigrad.stream.logs.batch import Batch
+    from quasigrad.stream.replay import Replay
+    from quasigrad.stream.result import Result
+
+DEMO_PROBLEM = Path(__file__).with_name("demo.toml")
+
+LogsArgument = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="LOG...", help="CSV, JSON Lines, Parquet or xlsx files, in order; - is standard input."
+    ),
+]
+TraceOption = Annotated[Path | None, typer.Option(metavar="OUT.csv", help="Write the result along the way.")]
+TraceEveryOption = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="Trace every N records, instead of ever more rarely.")
+]
+
+
+def replay(
+    problem_file: ProblemArgument,
+    logs: LogsArgument,
+    trace: TraceOption = None,
+    trace_every: TraceEveryOption = None,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Stream logs through a problem, and print the decision reached."""
+    session = _Session(problem_file, seed, trace, trace_every, logs)
+    problem = session.problem
+    if not problem.columns:
+        raise problem.error(
+            "data", "this problem reads no columns. Add a [data] table, or use `quasigrad run`."
+        )
+    if problem.spec.stream.by is not None:
+        raise problem.error("stream.by", "replay keeps one optimizer for the whole log. Remove this key.")
+    from quasigrad.stream.logs.batch import Notes
+    from quasigrad.stream.logs.reader import read_batches
+
+    notes = Notes()
+    stopped = session.interruption.requested
+    with closing(read_batches(logs, problem.columns, problem.spec.stream, notes=notes, stop=stopped)) as read:
+        batches = read if "-" in logs else _started(read)
+
+        def feed(replaying: "Replay") -> None:
+            for batch in batches:
+                replaying.feed(batch)
+
+        result = session.drive("records", feed)
+    if not result.records and not stopped():
+        raise _nothing_used(logs, result, notes.messages())
+    session.conclude(result, notes.messages(), as_json)
+
+
+def run(
+    problem_file: ProblemArgument,
+    steps: Annotated[int, typer.Option(min=1, max=2**62, metavar="N", help="How many steps to take.")],
+    trace: TraceOption = None,
+    trace_every: TraceEveryOption = None,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Step a problem that needs no data."""
+    session = _Session(problem_file, seed, trace, trace_every)
+    if session.problem.columns:
+        raise session.problem.error("data", "this problem reads a log. Use `quasigrad replay PROBLEM LOG`.")
+    session.conclude(session.drive("steps", lambda replaying: replaying.step(steps)), [], as_json)
+
+
+def demo(as_json: JsonOption = False) -> None:
+    """Size a pump from a real water meter's log, and show the problem file."""
+    # Finding the package does not import it, which would take a second.
+    river = importlib.util.find_spec("river")
+    log = Path(river.origin).parent / "datasets" / "water-flow.csv" if river and river.origin else None
+    if log is None or not log.exists():
+        raise QuasigradError("the demo reads a log that comes with River, and it is absent. Reinstall river.")
+    if not as_json:
+        print(f"$ cat {DEMO_PROBLEM}\n{DEMO_PROBLEM.read_text(encoding='utf-8')}")
+        print(f"$ quasigrad replay {DEMO_PROBLEM} {log}", flush=True)
+    replay(DEMO_PROBLEM, [str(log)], as_json=as_json)
+
+
+class _Session:
+    """What `replay` and `run` share: the problem, signals, the progress bar, the trace and the summary."""
+
+    def __init__(
+        self,
+        problem_file: Path,
+        seed: int,
+        trace: Path | None,
+        trace_every: int | None,
+        logs: Sequence[str] = (),
+    ) -> None:
+        self.interruption = Interruption()
+        from quasigrad.problem.model import load_problem
+        from quasigrad.services.cli.trace import refuse_overwriting
+
+        if trace_every is not None and trace is None:
+            raise QuasigradError("--trace-every needs a file to write to. Add --trace OUT.csv.")
+        refuse_overwriting(trace, [problem_file, *logs])
+        self.problem: Problem = load_problem(problem_file)
+        if self.problem.spec.measured:
+            raise self.problem.error(
+                "measured", "these readings depend on the setting. Use `quasigrad tune`."
+            )
+        self._seed, self._trace, self._trace_every = seed, trace, trace_every
+
+    def drive(self, unit: str, work: Callable[["Replay"], None]) -> "Result":
+        from quasigrad.services.cli.trace import trace_watch
+        from quasigrad.stream.optimizer import Optimizer
+        from quasigrad.stream.replay import Replay
+
+        with ExitStack() as stack:
+            watches = (
+                [stack.enter_context(trace_watch(self._trace, self._trace_every))] if self._trace else []
+            )
+            optimizer = Optimizer(self.problem, seed=self._seed)
+            stack.enter_context(self.interruption.deferred())
+            show = stack.enter_context(progress_bar(unit))
+            replaying = Replay(optimizer, watches, self.interruption.requested, show)
+            work(replaying)
+            return replaying.finish()
+
+    def conclude(self, result: "Result", remarks: list[str], as_json: bool) -> None:
+        if self.interruption.requested():
+            remarks = [*remarks, "stopped by a signal; this is the result so far."]
+        print_result(dataclasses.replace(result, warnings=[*result.warnings, *remarks]).to_dict(), as_json)
+        self.interruption.exit_if_requested()
+
+
+def _started(batches: Iterator["Batch"]) -> Iterator["Batch"]:
+    """Read the first batch now, so that a wrong column is reported before any wait for the compiler."""
+    return itertools.chain(list(itertools.islice(batches, 1)), batches)
+
+
+def _nothing_used(logs: Sequence[str], result: "Result", remarks: Sequence[str]) -> DataError:
+    from quasigrad.stream.logs.source import log_name
+
+    where = log_name(logs[0]) + (f" and {len(logs) - 1} more" if len(logs) > 1 else "")
+    if not result.skipped:
+        return DataError(f"{where}: there are no records under the header.")
+    causes = sorted(result.skipped_by.items(), key=lambda cause: -cause[1])[:3]
+    counts = ", ".join(f"{count:,} for {name!r}" for name, count in causes if count)
+    message = f"{where}: every record was skipped for want of a usable value: {counts}."
+    return DataError("\n    ".join([message, *result.warnings[:3], *remarks[:3]]))

@@ -1,0 +1,139 @@
+"""The text of a first problem file, fitted to a log's columns."""
+
+import json
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from quasigrad.problem.errors import DataError, suggestion
+from quasigrad.problem.log_format import LogFormat
+from quasigrad.services.cli.output import printable
+from quasigrad.stream.logs.batch import Rows
+from quasigrad.stream.logs.names import places
+
+MOST_INPUTS = 20
+_USUAL_SENTINELS = (-200, -999, -999.9, -9999, -99999, -32768)
+
+
+def starter_problem(
+    log: str, columns: Sequence[str], rows: Rows, target: str | None, log_format: LogFormat
+) -> str:
+    """A fit of one column to the others or, if there are none, a level to hold against that column."""
+    rows = np.where(np.isfinite(rows), rows, np.nan)
+    sentinels = _sentinels(rows)
+    rows[np.isin(rows, sentinels)] = np.nan
+    flaws = [_flaw(column) for column in rows.T]
+    goal = _target(log, columns, rows, flaws, target)
+    inputs = _inputs(rows, goal, [place for place, flaw in enumerate(flaws) if place != goal and not flaw])
+
+    lines = [f"# A first problem for {printable(log)}. Edit the formulas to say what you want.", "#"]
+    if inputs:
+        lines += [
+            "# As it stands, it predicts one column from the others, with the least mean absolute error.",
+            'minimize = "mean(abs(target - dot(weights, inputs) - bias))"',
+            "",
+            "# Constraints may limit the variables, or averages and tails over the stream:",
+            '# subject_to = ["norm(weights) <= 10", "cvar(target - dot(weights, inputs) - bias, 0.95) <= 5"]',
+            "",
+            "[variables]  # what is decided; each may have lower, upper and start",
+            f"weights = {{ size = {len(inputs)} }}",
+            "bias = {}",
+        ]
+    else:
+        lines += [
+            "# As it stands, it finds the level to hold when falling short costs more than having too much.",
+            'minimize = "mean(max(shortfall_price * (target - level), level - target))"',
+            "",
+            "# Constraints may limit the variables, or averages and tails over the stream:",
+            '# subject_to = ["cvar(target - level, 0.95) <= 5"]',
+            "",
+            "[variables]  # what is decided; each may have lower, upper and start",
+            "level = {}",
+            "",
+            "[parameters]  # numbers that can change while running",
+            "shortfall_price = 9.0",
+        ]
+    lines += ["", "[data]  # names for the log's columns; use them inside mean, cvar or last"]
+    lines.append(f"target = {_toml(columns[goal])}  # {_range(rows[:, goal])}")
+    if inputs:
+        lines += [
+            "inputs = [",
+            *(f"    {_toml(columns[at])},  # {_range(rows[:, at])}" for at in inputs),
+            "]",
+        ]
+    for place, name in enumerate(columns):
+        if place != goal and place not in inputs:
+            lines.append(f"# Left out: {_toml(name)}, {flaws[place] or _range(rows[:, place])}")
+    return "\n".join([*lines, "", *_stream_table(sentinels, log_format), ""])
+
+
+def _stream_table(sentinels: list[float], log_format: LogFormat) -> Iterator[str]:
+    yield "[stream]"
+    for key, value in log_format.model_dump(exclude_defaults=True).items():
+        yield f"{key} = {_toml(value)}"
+    if sentinels:
+        yield f"missing = {sentinels}  # far below all other readings, so taken to stand for none"
+    else:
+        yield "# missing = [-999]  # values that stand for no reading, besides empty, NA and NaN"
+    yield "# half_life = 5000  # follow a changing stream by forgetting old records"
+
+
+def _toml(value: str | int) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+
+
+def _sentinels(rows: Rows) -> list[float]:
+    """The usual stand-ins for no reading that lie far below the rest of their column."""
+    found = []
+    for sentinel in _USUAL_SENTINELS:
+        others = rows[:, (rows == sentinel).any(axis=0)]
+        if others.size and not ((others < sentinel / 2) & (others != sentinel)).any():
+            found.append(sentinel)
+    return found
+
+
+def _flaw(column: Rows) -> str:
+    """Why a column makes a poor input, if it does."""
+    present = column[~np.isnan(column)]
+    if 2 * len(present) < len(column):
+        return "mostly empty"
+    if len(present) > 1 and (present == present[0]).all():
+        return f"always {present[0]:g}"
+    steps = np.diff(present)
+    if (
+        len(steps) >= 10
+        and (steps > 0).all()
+        and np.ptp(np.percentile(steps, [10, 90])) <= 0.1 * np.median(steps)
+    ):
+        return "a counter or a clock"
+    return ""
+
+
+def _target(log: str, columns: Sequence[str], rows: Rows, flaws: Sequence[str], named: str | None) -> int:
+    filled = np.flatnonzero(~np.isnan(rows).all(axis=0)).tolist()
+    if named is not None:
+        names = [columns[place] for place in filled]
+        if not (where := places([named], names)[0]):
+            raise DataError(
+                f"{log}: there is no column of numbers called {named!r}.{suggestion(named, names)}"
+            )
+        filled = [filled[where[0]]]
+    if not filled:
+        raise DataError(f"{log}: no column holds numbers.")
+    return int(max(filled, key=lambda place: (not flaws[place], place)))
+
+
+def _inputs(rows: Rows, goal: int, candidates: Sequence[int]) -> list[int]:
+    """As many of the candidates as leave most of the target's records whole."""
+    whole = ~np.isnan(rows[:, goal])
+    needed, chosen = whole.sum() / 2, list[int]()
+    for place in candidates:
+        with_it = whole & ~np.isnan(rows[:, place])
+        if len(chosen) < MOST_INPUTS and with_it.sum() >= needed:
+            whole = with_it
+            chosen.append(place)
+    return chosen
+
+
+def _range(column: Rows) -> str:
+    return f"from {np.nanmin(column):.4g} to {np.nanmax(column):.4g}"

@@ -1,0 +1,75 @@
+"""The `--trace` file: the result along the way, as CSV."""
+
+import contextlib
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from quasigrad.problem.errors import QuasigradError
+from quasigrad.stream.replay import Watch, thinning_counts
+from quasigrad.stream.result import Result
+
+_FACTS = ("records", "skipped", "objective", "violation", "penalty")
+
+
+def refuse_overwriting(output: Path | None, inputs: Sequence[str | Path]) -> None:
+    """Raise if writing this output would destroy one of the command's inputs."""
+    for source in inputs:
+        with contextlib.suppress(OSError):
+            given = os.fstat(0) if source == "-" else os.stat(source)
+            if output is not None and output.is_file() and os.path.samestat(output.stat(), given):
+                raise QuasigradError(
+                    f"{output}: this is also an input, and would be lost. Choose another name."
+                )
+
+
+@contextlib.contextmanager
+def trace_watch(path: Path, every: int | None) -> Iterator[Watch]:
+    """A watch that writes a row every so many records, or else ever more rarely."""
+
+    def unwritable(error: OSError) -> QuasigradError:
+        return QuasigradError(f"{path}: the trace cannot be written: {error.strerror}.")
+
+    try:
+        # Unbuffered, so that the trace of a live pipe can be followed and a full disk shows at once.
+        file = path.open("wb", buffering=0)
+    except OSError as error:
+        raise unwritable(error) from None
+    headed = False
+
+    def write(_count: int, result: Result) -> None:
+        nonlocal headed
+        names, values = zip(*_cells(result), strict=True)
+        text = ",".join("" if value is None else repr(value) for value in values) + "\n"
+        if not headed:
+            # Names are identifiers, so none needs quotes or can pass for a spreadsheet formula.
+            header = ",".join(names)
+            text, headed = ("" if header.isascii() else "\ufeff") + f"{header}\n{text}", True
+        try:
+            rest = text.encode()
+            while rest:
+                rest = rest[file.write(rest) :]
+        except OSError as error:
+            raise unwritable(error) from None
+
+    with file:
+        yield Watch(itertools.count(every, every) if every else thinning_counts(), write)
+
+
+def _cells(result: Result) -> Iterator[tuple[str, float | None]]:
+    for fact in _FACTS:
+        yield fact, getattr(result, fact)
+    for name, value in result.x.items():
+        yield from _entries(f"x.{name}" if name in _FACTS else name, value)
+    for place, constraint in enumerate(result.constraints):
+        for fact in ("slack", "price"):
+            yield from _entries(f"subject_to[{place}].{fact}", constraint[fact])
+
+
+def _entries(name: str, value: Any) -> Iterator[tuple[str, float | None]]:
+    if isinstance(value, list):
+        yield from ((f"{name}[{index}]", entry) for index, entry in enumerate(value))
+    else:
+        yield name, value
