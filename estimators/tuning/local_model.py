@@ -1,0 +1,62 @@
+"""The problem as the fitted surfaces describe it, in coordinates z where x = centre + axes @ z."""
+
+import numpy as np
+
+from quasigrad.estimators.tuning.basis import Basis
+from quasigrad.estimators.tuning.landscape import Landscape
+from quasigrad.estimators.tuning.surface import Surface
+from quasigrad.problem.evaluate import Floats
+
+# A measured inequality is kept this many standard errors inside its limit.
+_MARGIN = 1.5
+
+
+class LocalModel:
+    """Its rows are the landscape's, and then `walls @ z <= room`."""
+
+    def __init__(
+        self,
+        landscape: Landscape,
+        basis: Basis,
+        surfaces: list[Surface],
+        centre: Floats,
+        axes: Floats,
+        walls: Floats,
+        room: Floats,
+    ) -> None:
+        self._landscape, self._basis, self._surfaces = landscape, basis, surfaces
+        self._centre, self._axes, self._walls, self._room = centre, axes, walls, room
+        self._coefficients = np.reshape([s.coefficients for s in surfaces], (-1, len(basis.groups)))
+        self.levels = self._each("level")
+        self.equal = np.append(landscape.equal, np.zeros(len(room), dtype=bool))
+        self._leverage = np.nan_to_num(landscape.linearized(centre, self.levels)[2], posinf=0, neginf=0)
+        self.doubts = np.linalg.norm(self._leverage * self._each("level_doubt"), axis=1)
+        self._margins = _MARGIN * self.doubts * np.append(False, ~landscape.equal)
+
+    def _each(self, name: str) -> Floats:
+        return np.array([getattr(surface, name) for surface in self._surfaces], dtype=float)
+
+    def averages(self, z: Floats) -> Floats:
+        return np.add(self.levels, self._basis.linearized(z, self._coefficients)[0])
+
+    def __call__(self, z: Floats) -> tuple[Floats, Floats]:
+        changes, slopes = self._basis.linearized(z, self._coefficients)
+        values, by_x, by_mean = self._landscape.linearized(
+            self._centre + self._axes @ z, self.levels + changes
+        )
+        return (
+            np.append(values + self._margins, self._walls @ z - self._room),
+            np.vstack([by_x @ self._axes + by_mean @ slopes, self._walls]),
+        )
+
+    def spread(self, merit: Floats, name: str) -> float:
+        """How a field of the surfaces, such as their noise, shows in a weighted sum of the rows."""
+        rows = min(len(merit), len(self._leverage))
+        return float(np.linalg.norm(merit[:rows] @ self._leverage[:rows] * self._each(name)))
+
+    def curvature(self, merit: Floats, z: Floats) -> Floats:
+        """Half the Hessian, by secants as wide as the trials, so that a kink in a formula counts too."""
+        used = merit != 0
+        secants = [merit[used] @ (self(z + axis)[1] - self(z - axis)[1])[used] for axis in np.eye(len(z))]
+        half = np.nan_to_num(np.reshape(secants, (len(z), len(z))), posinf=0, neginf=0) / 4
+        return (half + half.T) / 2

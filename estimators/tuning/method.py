@@ -1,0 +1,61 @@
+"""What the tuning methods share."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from quasigrad.estimators.standing import Standing
+from quasigrad.estimators.tuning.archive import Archive
+from quasigrad.estimators.tuning.landscape import Landscape
+from quasigrad.estimators.tuning.limits import Limits
+from quasigrad.problem.evaluate import Floats
+
+# The tag of a trial that is made only because `max_move` keeps the plant from its goal.
+ON_THE_WAY = -1
+STATUSES = ("running", "infeasible", "unbounded", "diverged")
+
+
+class Method(ABC):
+    """Proposes settings and learns from the archive. `SAVED` names all of its state."""
+
+    SAVED: ClassVar[tuple[str, ...]] = ("centre", "averages", "prices", "penalty", "status", "proposed")
+
+    def __init__(self, limits: Limits, archive: Archive, seed: int) -> None:
+        self.limits, self.archive, self.seed = limits, archive, seed
+        self.landscape = Landscape(limits)
+        self.centre = limits.project(limits.problem.start)
+        self.averages = np.full(self.landscape.split.size, np.nan)
+        self.prices = np.full(len(self.landscape.equal), np.nan)
+        self.penalty, self.status = 0.0, 0
+        # Draws are keyed by the seed and this count, so it is all the random state there is.
+        self.proposed = 0
+
+    @abstractmethod
+    def propose(self) -> Floats:
+        """The next goal, projected. Its tag is the value that `proposed` had before the call."""
+
+    @abstractmethod
+    def learn(self, tag: int) -> None:
+        """Take in the archive's newest trial."""
+
+    @abstractmethod
+    def restate(self) -> None:
+        """Estimate `averages` at the centre, without moving it."""
+
+    def inherit(self, other: "Method", source: NDArray[np.int64]) -> None:
+        """Go on from the method of an earlier problem. `source` has each variable's old index, or -1."""
+        self.proposed = other.proposed
+        self.adopt(np.where(source >= 0, other.centre[source], self.centre))
+
+    def adopt(self, x: Floats) -> None:
+        self.centre = self.limits.project(x)
+        self.restate()
+
+    def standing(self) -> Standing:
+        status = "infeasible" if self.limits.is_empty() else STATUSES[self.status]
+        return self.landscape.standing(self.centre, self.averages, self.prices, status, self.penalty)
+
+    def generator(self, index: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, index])

@@ -1,0 +1,215 @@
+"""Tuning a plant from measurements: trials out, readings in. No I/O, and all state is plain arrays."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from quasigrad.estimators.standing import Standing
+from quasigrad.estimators.tuning.archive import Archive, Arrays, dumped, fill
+from quasigrad.estimators.tuning.auto import MOST_VARIABLES, AutoTuner
+from quasigrad.estimators.tuning.limits import Limits
+from quasigrad.estimators.tuning.method import ON_THE_WAY, Method
+from quasigrad.estimators.tuning.paired import PairedTuner
+from quasigrad.problem.errors import DataError, StateError, suggestion
+from quasigrad.problem.evaluate import Floats
+from quasigrad.problem.model import Problem
+from quasigrad.stream.plant_periods import Period
+from quasigrad.stream.plant_readings import Readings
+from quasigrad.stream.result import Trial
+
+# A trial expires once this many later ones have been asked for.
+LIFETIME = 1000
+_METHODS: dict[str, type[Method]] = {"auto": AutoTuner, "random-search": PairedTuner}
+_controller = functools.cache(ThreadpoolController)
+
+
+class _Open(NamedTuple):
+    tag: int
+    x: Floats
+
+
+class PlantSession:
+    """`records` counts the measurements used, and `skipped` the trials that failed or expired."""
+
+    SAVED = ("seed", "records", "skipped", "asked", "previous", "goal", "goal_tag", "newest")
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        _check(problem)
+        self.problem, self.seed = problem, seed
+        self._hands_off = problem.spec.tuning.average is not None
+        self._readings, self._period = Readings(problem), Period(problem)
+        self._limits, self._archive = Limits(problem), Archive(problem)
+        self._open: dict[int, _Open] = {}
+        self.records = self.skipped = self.asked = 0
+        self.newest = np.zeros(len(problem.columns))
+        with _repeatable():
+            self._method = _METHODS[problem.spec.method.name](self._limits, self._archive, seed)
+        self.previous = self.goal = self._method.centre
+        self.goal_tag = ON_THE_WAY  # while it is a real tag, the plant has yet to reach `goal`
+        self._standing: Standing | None = None
+        if self._hands_off:
+            self._issue()
+
+    @property
+    def trial(self) -> Trial | None:
+        """In hands-off tuning, the setting to run the plant at now."""
+        return Trial(self.asked, self.problem.named(self.previous)) if self._hands_off else None
+
+    def ask(self) -> Trial:
+        """A new trial. Hands-off, there is only ever the current one."""
+        return self.trial or self._issue()
+
+    def _issue(self) -> Trial:
+        with _repeatable():
+            if self.goal_tag == ON_THE_WAY:
+                self.goal_tag, self.goal = self._method.proposed, self._method.propose()
+            x = self._limits.toward(self.previous, self.goal) if self.asked else self.goal
+        tag = ON_THE_WAY
+        if x is self.goal:
+            tag, self.goal_tag = self.goal_tag, ON_THE_WAY
+        self.asked, self.previous = self.asked + 1, x
+        self._open[self.asked] = _Open(tag, x)
+        self.skipped += self._open.pop(self.asked - LIFETIME, None) is not None
+        return Trial(self.asked, self.problem.named(x))
+
+    def tell(self, id: int, readings: Mapping[str, Any] | None) -> None:
+        """Take a trial's readings, or None if the plant could not be run or measured there."""
+        if isinstance(id, bool) or not isinstance(id, int | np.integer) or not 0 < id <= self.asked:
+            raise DataError(f"tell: no trial has the id {id!r:.40}. Use the id that ask gave.")
+        if id not in self._open:
+            raise DataError(f"tell: trial {id} has been told already, or has expired.")
+        try:
+            row = None if readings is None else self._readings.row(readings)
+        except DataError as error:
+            raise DataError(f"tell: trial {id}: {error}") from None
+        self._learn(int(id), row)
+
+    def consume(self, rows: Floats) -> None:
+        """Take sensor records, which belong to whichever trial is current."""
+        if not self._hands_off:
+            raise DataError(
+                "this problem's readings depend on the setting, so they come through ask and tell. To tune "
+                "from a sensor stream, give its periods in records: [tuning] settle = 20, average = 40."
+            )
+        while len(rows):
+            taken, row = self._period.take(rows, self.asked)
+            rows = rows[taken:]
+            if row is not None:
+                self._learn(self.asked, row)
+
+    def _learn(self, id: int, row: Floats | None) -> None:
+        tag, x = self._open.pop(id)
+        if row is not None and self._method.landscape.is_defined(x, row):
+            self.records, self.newest = self.records + 1, row
+            self._limits.follow(self.records, row)
+            if self._limits.changing:
+                self._method.centre, self.goal = map(self._limits.project, (self._method.centre, self.goal))
+        else:
+            self.skipped, row = self.skipped + 1, np.full(len(self.newest), np.nan)
+        self._archive.add(id, x, row)
+        with _repeatable():
+            self._method.learn(tag)
+        self._standing = None
+        if self._hands_off:
+            self._period.restart()
+            self._issue()
+
+    def standing(self) -> Standing:
+        if self._standing is None:
+            self._standing = self._method.standing()
+            if not self.records and self._standing.status == "running":
+                self._standing = self._standing._replace(status="waiting")
+        return self._standing
+
+    def adopt(self, x: Floats) -> None:
+        with _repeatable():
+            self._method.adopt(x)
+        self.goal_tag, self._standing = ON_THE_WAY, None
+
+    def carried_to(self, problem: Problem) -> "PlantSession":
+        """A session for the updated problem. A new variable is taken to have stood at its start so far."""
+        new = PlantSession(problem, self.seed)
+        source = np.full(problem.size, -1)
+        for name, place in problem.slices.items():
+            shared = np.arange(self.problem.size)[self.problem.slices.get(name, slice(0))]
+            source[place][: len(shared)] = shared[: place.stop - place.start]
+
+        def moved(x: Floats) -> Floats:
+            return np.where(source >= 0, x[..., source], problem.start)
+
+        if self.asked == 0:
+            return new
+        old, archive = self._archive, new._archive
+        archive.count = max(old.count - old.capacity, 0) if old.capacity == archive.capacity else 0
+        for at in np.arange(max(old.count - old.capacity, 0), old.count) % old.capacity:
+            archive.add(old.ids[at], moved(old.settings[at]), old.readings[at])
+        new.records, new.skipped, new.asked, new.newest = self.records, self.skipped, self.asked, self.newest
+        new._limits.follow(new.records, new.newest)
+        new._open = {id: _Open(tag, moved(x)) for id, (tag, x) in self._open.items()}
+        new.previous = moved(self.previous)
+        with _repeatable():
+            new._method.inherit(self._method, source)
+            new.goal, new.goal_tag = new._limits.project(moved(self.goal)), self.goal_tag
+        if new._hands_off and new._limits.allows(new.previous):
+            new._period.seen, new._period.total = self._period.seen, self._period.total
+        elif new._hands_off:
+            new._open.clear()
+            new.skipped += 1
+            new._issue()
+        return new
+
+    def _parts(self) -> dict[str, Any]:
+        return {"": self, "archive.": self._archive, "method.": self._method, "period.": self._period}
+
+    def dump(self) -> Arrays:
+        saved = {
+            "open": np.array([(id, tag) for id, (tag, _) in self._open.items()], np.int64).reshape(-1, 2),
+            "open.x": np.array([x for _, x in self._open.values()]).reshape(-1, self.problem.size),
+        }
+        for prefix, part in self._parts().items():
+            saved |= dumped(part, part.SAVED, prefix)
+        return saved
+
+    def load(self, saved: Arrays) -> None:
+        for prefix, part in self._parts().items():
+            fill(part, part.SAVED, prefix, saved)
+        trials, settings = saved.get("open", np.zeros(0)), saved.get("open.x", np.zeros(0))
+        if trials.shape[1:] != (2,) or settings.shape != (len(trials), self.problem.size):
+            raise StateError("its open trials are missing or do not fit the problem")
+        self._open = {
+            id: _Open(tag, x.copy()) for (id, tag), x in zip(trials.tolist(), settings, strict=True)
+        }
+        self._method.seed, self._standing = self.seed, None
+        self._limits.follow(self.records, self.newest)
+
+
+@contextlib.contextmanager
+def _repeatable() -> Iterator[None]:
+    """One BLAS thread, since the number of threads changes how sums are rounded."""
+    with _controller().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        yield
+
+
+def _check(problem: Problem) -> None:
+    spec = problem.spec
+    if spec.method.name not in _METHODS:
+        raise problem.error(
+            "method.name",
+            f'{spec.method.name} needs derivatives, and readings have none. Use "auto" or "random-search".',
+        )
+    if spec.method.name == "auto" and problem.size > MOST_VARIABLES:
+        raise problem.error(
+            "variables",
+            f"auto tunes at most {MOST_VARIABLES} measured variables, not {problem.size:,}. "
+            'For more, set [method] name = "random-search".',
+        )
+    if "optimum" in problem.reads:
+        raise problem.error("measured", "optimum() cannot be used with readings. Tune that cost on its own.")
+    echo = spec.tuning.echo
+    if echo is not None and (not isinstance(spec.data.get(echo), str) or echo in spec.measured):
+        mend = suggestion(echo, spec.data.keys() - spec.measured) or f' Add {echo} = "its column" there.'
+        raise problem.error("tuning.echo", f"{echo!r} must name one column under [data].{mend}")
