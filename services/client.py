@@ -9,7 +9,7 @@ import orjson
 import zmq
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.services.daemon.batches import batches, to_json
+from quasigrad.services.daemon.batches import batches, exact_json
 from quasigrad.services.daemon.connection import Connection, DaemonError, DaemonTimeout, milliseconds
 from quasigrad.services.daemon.keys import public_key, use_key_pair
 from quasigrad.services.daemon.limits import CONTROL_ENDPOINT
@@ -89,6 +89,10 @@ class Client:
         answer = self._connection.status(_given(key=key))
         return {**answer["result"], "daemon": answer["daemon"]}
 
+    def problem(self) -> dict[str, Any]:
+        """The problem in force, shaped like its file, with the columns that it reads under "columns"."""
+        return dict(self._connection.status({"problem": True})["problem"])
+
     def update(
         self,
         *,
@@ -114,14 +118,14 @@ class Client:
         answer = self._call("ask")
         return {"id": answer["id"], "x": answer["x"]}
 
-    def tell(self, id: int, readings: Mapping[str, Any]) -> None:
-        """Report what was measured in a trial."""
-        self._connection.enqueue({"op": "tell", "id": id, "readings": orjson.Fragment(to_json(readings))}, [])
+    def tell(self, id: int, readings: Mapping[str, Any] | None) -> None:
+        """Report what was measured in a trial, or None if it could not be run."""
+        self._connection.enqueue({"op": "tell", "id": exact_json(id), "readings": exact_json(readings)}, [])
         self.flush()
 
     def step(self, count: int = 1) -> None:
         """Take steps on a problem that has no data."""
-        self._connection.enqueue({"op": "step", "count": orjson.Fragment(to_json(count))}, [])
+        self._connection.enqueue({"op": "step", "count": exact_json(count)}, [])
         self.flush()
 
     def solve(self, method: str = "auto", *, adopt: bool = False, key: str | None = None) -> dict[str, Any]:
@@ -185,4 +189,4 @@ class Client:
 
 
 def _given(**fields: Any) -> dict[str, Any]:
-    return {name: value for name, value in fields.items() if value is not None}
+    return {name: exact_json(value) for name, value in fields.items() if value is not None}

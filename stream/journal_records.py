@@ -6,8 +6,9 @@ Both keep every column that was sent, not only those in use, so that another pro
 import json
 import math
 import struct
+import unicodedata
 from array import array
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain
 from operator import itemgetter
 from typing import Any
@@ -27,23 +28,29 @@ _BLOCK_START = struct.Struct("<4sI")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
-def parse_json(text: bytes) -> Any:
-    """Parse JSON. NaN, Infinity and numbers beyond float64 become null, so they cost only their record."""
+def parse_json(text: bytes, non_finite: Callable[[float], Any] = lambda _: None) -> Any:
+    """Parse JSON, and also NaN, Infinity and numbers beyond float64, so that they cost only their record.
+
+    Those become null, or what `non_finite` makes of them.
+    """
     if text.count(b"[") + text.count(b"{") > MOST_NESTING and _nesting(text) > MOST_NESTING:
         raise DataError(f"the message is nested more than {MOST_NESTING} deep")
     try:
         return orjson.loads(text)
     except orjson.JSONDecodeError:
         pass
+
+    def real(digits: str) -> Any:
+        return value if math.isfinite(value := float(digits)) else non_finite(value)
+
+    def whole(digits: str) -> Any:
+        return int(digits) if len(digits) <= 20 and -(2**63) <= int(digits) < 2**64 else real(digits)
+
     try:
-        lenient = json.loads(text.decode("utf-8-sig"), parse_int=_integer)
+        lenient = json.loads(text.decode("utf-8-sig"), parse_float=real, parse_int=whole, parse_constant=real)
         return orjson.loads(orjson.dumps(lenient))
     except (ValueError, orjson.JSONEncodeError) as error:
         raise DataError(f"the message is not JSON: {error}") from None
-
-
-def _integer(digits: str) -> float:
-    return int(digits) if len(digits) <= 20 and -(2**63) <= int(digits) < 2**64 else float(digits)
 
 
 def _nesting(text: bytes) -> int:
@@ -60,17 +67,17 @@ class JsonRecords:
     """Parsed JSON records. An item that is not an object is a record in which everything is missing."""
 
     def __init__(self, items: list[Any]) -> None:
-        self._items = items
+        self.items = items
 
     def __len__(self) -> int:
-        return len(self._items)
+        return len(self.items)
 
     def encoded(self) -> bytes:
-        return orjson.dumps(self._items)
+        return orjson.dumps(self.items)
 
     def rows(self, columns: Sequence[str], start: int, stop: int) -> Rows:
         """Some of the records as rows, with NaN for whatever is not a number."""
-        items = self._items[start:stop]
+        items = self.items[start:stop]
         try:
             cells = map(itemgetter(*columns), items)
             flat = array("d", list(chain.from_iterable(cells) if len(columns) > 1 else cells))
@@ -78,9 +85,25 @@ class JsonRecords:
             flat = array("d", [_number(_find(item, name)) for item in items for name in columns])
         return np.frombuffer(flat).reshape(len(items), len(columns))
 
-    def labels(self, column: str, start: int, stop: int) -> list[Any]:
-        """The values of one column as they were sent, with None where there is none."""
-        return [_find(item, column) for item in self._items[start:stop]]
+    def keys(self, column: str, start: int, stop: int) -> list[str | None]:
+        return [as_key(_find(item, column)) for item in self.items[start:stop]]
+
+    def names(self) -> Iterator[str]:
+        return chain.from_iterable(map(_names, self.items))
+
+
+def as_key(value: Any) -> str | None:
+    """A fleet's key, as a log's cell would give it. 7, 7.0 and " 7" are one key."""
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value.strip()) or None
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        return None
+    return str(int(value) if value == int(value) else value)
+
+
+def _names(record: Any, prefix: str = "") -> Iterator[str]:
+    for name, value in record.items() if isinstance(record, dict) else ():
+        yield from _names(value, f"{prefix}{name}.") if isinstance(value, dict) else [prefix + name]
 
 
 def _find(record: Any, name: str) -> Any:
@@ -124,8 +147,8 @@ class RowBlock:
     def encoded(self) -> bytes:
         return self._frame
 
-    def has_labels(self, column: str) -> bool:
-        return column in self._labels or column in self.columns
+    def names(self) -> Iterator[str]:
+        return chain(self.columns, self._labels)
 
     def rows(self, columns: Sequence[str], start: int, stop: int) -> Rows:
         """Some of the rows, in the given order of columns, with NaN for a column that is not there."""
@@ -137,11 +160,10 @@ class RowBlock:
         rows[:, [name not in place for name in columns]] = math.nan
         return rows
 
-    def labels(self, column: str, start: int, stop: int) -> list[Any]:
-        """The values of one column as they were sent, with NaN where there is none."""
+    def keys(self, column: str, start: int, stop: int) -> list[str | None]:
         if column in self._labels:
-            return self._labels[column][start:stop]
-        return list(self.rows([column], start, stop)[:, 0].tolist())
+            return list(map(as_key, self._labels[column][start:stop]))
+        return list(map(as_key, self.rows([column], start, stop)[:, 0].tolist()))
 
 
 def _block_header(header: Any) -> tuple[tuple[str, ...], dict[str, list[Any]]]:

@@ -1,5 +1,6 @@
 """What a caller hands to `Client.send`, cut into messages that fit the daemon's limit."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -25,12 +26,20 @@ def to_json(value: Any) -> bytes:
         raise DataError(f"cannot be sent as JSON: {error}") from None
 
 
+def exact_json(value: Any) -> orjson.Fragment:
+    """As `to_json`, but with NaN and Infinity spelled out, since in an update null would lift a bound."""
+    try:
+        return orjson.Fragment(json.dumps(value, default=_plain))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"cannot be sent as JSON: {error}") from None
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    raise TypeError
+    raise TypeError(f"{type(value).__name__} is not plain data")
 
 
 def batches(

@@ -1,0 +1,266 @@
+"""The protocol, without sockets: frames go in, and answers and publications come out."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Collection
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import Any
+
+import orjson
+
+from quasigrad.problem.errors import DataError, QuasigradError, suggestion
+from quasigrad.services.daemon import messages
+from quasigrad.services.daemon.limits import MOST_MESSAGE_BYTES, PROTOCOL_VERSION
+from quasigrad.services.daemon.log import log
+from quasigrad.services.daemon.messages import Permission
+from quasigrad.services.daemon.pipeline import Job, Outcome, Pipeline, internal_error
+from quasigrad.services.daemon.publisher import Publisher
+from quasigrad.services.daemon.solves import Schedule, Solves
+from quasigrad.services.daemon.updates import Updates
+from quasigrad.stream.journal import Journal
+from quasigrad.stream.journal_inputs import Input, Refusal
+from quasigrad.stream.journal_records import BLOCK_MAGIC, JsonRecords, Records, RowBlock, parse_json
+from quasigrad.stream.journal_state import Answer, StreamState
+
+_JSON_GROWTH = 4  # Parsed JSON takes several times the memory of its text.
+_JOB_BYTES = 256
+_OVERFULL = 4.0
+_MOST_ENVELOPE_FRAMES = 8
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where the slow work runs. Whoever drives the core calls `advance` when any of it ends."""
+
+    writer: Executor
+    compiler: Executor
+    solver: Executor
+
+
+@dataclass(frozen=True)
+class Settings:
+    heartbeat: float = 1.0
+    schedule: Schedule = field(default_factory=Schedule)
+    endpoints: dict[str, str] = field(default_factory=dict)
+
+
+class Core:
+    def __init__(
+        self, state: StreamState, journal: Journal | None, workers: Workers, settings: Settings
+    ) -> None:
+        started = time.time()
+        self._state = state
+        self._pipeline = Pipeline(state, journal, workers.writer)
+        self.publisher = Publisher(state, settings.heartbeat, started)
+        self._updates = Updates(state, self._pipeline, workers.compiler)
+        self._solves = Solves(state, self._pipeline, self.publisher, workers.solver, settings.schedule)
+        self._facts = {"protocol": PROTOCOL_VERSION, "started": started, "durable": journal is not None}
+        self._endpoints = settings.endpoints
+        self._counts = {"malformed": 0, "refused": 0, "duplicates": 0}
+        self._queued_by_peer: Counter[bytes] = Counter()
+        self._answers: list[list[bytes]] = []
+        self._stopping: Refusal | None = None
+        self._closed = False
+
+    @property
+    def is_full(self) -> bool:
+        return self._pipeline.fullness >= 1
+
+    def figures(self) -> dict[str, Any]:
+        pipeline = self._pipeline
+        return {
+            **self._facts,
+            **self._endpoints,
+            **self._counts,
+            **self._state.figures(),
+            "heartbeat": self.publisher.heartbeat,
+            "queued": pipeline.length,
+            "waiting_updates": len(self._updates),
+            "commits": pipeline.commits,
+            "checkpoints": pipeline.checkpoints,
+            "storage_error": pipeline.storage_error,
+        }
+
+    def seconds_to_spare(self, now: float) -> float:
+        return 0.0 if self._pipeline.has_work else self.publisher.seconds_to_spare(now)
+
+    def advance(self, now: float) -> None:
+        self._updates.advance()
+        self._solves.advance(now)
+        self._pipeline.advance(now)
+        self._updates.advance()
+        self.publisher.advance(now, busy=self._pipeline.has_work)
+
+    def take_answers(self) -> list[list[bytes]]:
+        answers, self._answers = self._answers, []
+        return answers
+
+    def stop_requests(self) -> None:
+        self._stopping = Refusal("stopping", "the daemon is stopping")
+        self._updates.refuse_all(self._stopping)
+        self._solves.refuse_all(self._stopping)
+
+    def close(self, now: float) -> bool:
+        """Call between turns until it is True: the queue is then empty, and a last checkpoint is stored."""
+        if not self._pipeline.length and not self._closed:
+            self._closed = True
+            self._pipeline.checkpoint(now)
+            self._pipeline.advance(now)
+        return not self._pipeline.length
+
+    def receive_data(self, frames: list[bytes]) -> None:
+        """Messages from the data socket. Neighbouring JSON ones become one input, and one kernel call."""
+        items: list[Any] = []
+        size = 0
+        for frame in frames:
+            try:
+                if len(frame) > MOST_MESSAGE_BYTES:
+                    raise _too_large(len(frame))
+                if frame.startswith(BLOCK_MAGIC):
+                    block = self._checked(RowBlock(frame))
+                    self._push(JsonRecords(items), size)
+                    self._push(block, len(frame))
+                    items, size = [], 0
+                    continue
+                message = parse_json(frame)
+                if type(message) is dict:
+                    items.append(message)
+                else:
+                    items += _listed(message)
+                size += _JSON_GROWTH * len(frame)
+            except QuasigradError as error:
+                self._set_aside(error)
+        self._push(JsonRecords(items), size)
+
+    def _push(self, records: Records, size: int) -> None:
+        if len(records):
+            item = Input("records", time.time(), {}, records)
+            self._pipeline.submit(Job(item, self._set_aside, size + _JOB_BYTES, keep_trying=True))
+
+    def _set_aside(self, outcome: Outcome) -> None:
+        if isinstance(outcome, QuasigradError):
+            self._counts["malformed"] += 1
+            log(logging.WARNING, "malformed", f"set aside a message on the data socket: {outcome}")
+
+    def receive_request(self, peer: bytes, frames: list[bytes], permissions: Collection[Permission]) -> None:
+        """A message from the control socket. Every one gets exactly one answer."""
+        # REQ, and any proxy on the way, put an envelope first that ends with an empty frame.
+        start = frames.index(b"") + 1 if b"" in frames[:-1][:_MOST_ENVELOPE_FRAMES] else 0
+        envelope, frames = [peer, *frames[:start]], frames[start:]
+        echoed: Answer = {}
+
+        def answer(outcome: Outcome) -> None:
+            self._answers.append([*envelope, orjson.dumps(self._worded(outcome) | echoed)])
+
+        try:
+            if (size := sum(map(len, frames))) > MOST_MESSAGE_BYTES:
+                raise _too_large(size)
+            message = parse_json(frames[0])
+            echoed |= messages.request_id(message)
+            if isinstance(message, dict) and message.get("op") == "update":
+                message = parse_json(
+                    frames[0], str
+                )  # Here null would lift a bound, so NaN must not become it.
+            request = messages.parse_request(message)
+            if request.needs not in permissions:
+                raise Refusal("denied", f"{request.op}: this key lacks --may-{request.needs.value}")
+            if isinstance(request, messages.Numbered):
+                echoed |= request.numbering()
+            self._handle(peer, request, frames, answer)
+        except Exception as error:
+            refusal = error if isinstance(error, QuasigradError) else internal_error(error)
+            self._in_turn(peer, "request" in echoed, lambda _: answer(refusal))
+
+    def _handle(
+        self, peer: bytes, request: messages.Request, frames: list[bytes], answer: Callable[[Outcome], None]
+    ) -> None:
+        if len(frames) > 1 + isinstance(request, messages.Records):
+            raise QuasigradError(f"{request.op}: the request has {len(frames)} frames, which is too many")
+        if isinstance(request, messages.Status):
+            self._in_turn(peer, request.request is not None, lambda _: answer(self._status(request)))
+        elif self._stopping:
+            raise self._stopping
+        elif isinstance(request, messages.Update):
+            self._updates.submit(request.changes(), len(frames[0]), answer)
+        elif isinstance(request, messages.Solve):
+            self._solves.submit(request.method, request.adopt, self._state.known_key(request.key), answer)
+        elif self._pipeline.fullness >= _OVERFULL:
+            raise Refusal("busy", "the queue is full; wait for answers before sending more")
+        else:
+            item = self._input(request, frames[1:])
+            size = _JOB_BYTES + _JSON_GROWTH * len(frames[0]) + sum(map(len, frames[1:]))
+            if self._state.sources.has_applied(item):
+                self._in_turn(peer, request.request is not None, lambda _: answer({"duplicate": True}))
+            else:  # A resend of an input that is still queued is told from it when its own turn comes.
+                self._enqueue(peer, item, size, answer)
+
+    def _status(self, request: messages.Status) -> Outcome:
+        try:
+            key = self._state.known_key(request.key)
+        except QuasigradError as error:
+            return error
+        answer = {"result": self.publisher.result(key), "daemon": self.figures()}
+        if request.problem:
+            problem = self._state.optimizer.problem
+            answer["problem"] = problem.to_dict() | {"columns": problem.columns}
+        return answer
+
+    def _input(self, request: messages.Request, blocks: list[bytes]) -> Input:
+        header = request.model_dump(exclude={"op", "request", "records"}, exclude_none=True)
+        item = Input(request.op, time.time(), header)
+        if isinstance(request, messages.Records):
+            if bool(blocks) == (request.records is not None):
+                raise DataError("records: give either 'records', or a block of rows as a second frame")
+            item.records = (
+                self._checked(RowBlock(blocks[0])) if blocks else JsonRecords(_listed(request.records))
+            )
+        elif request.op != "step" and not self._state.optimizer.problem.spec.measured:
+            raise QuasigradError(f"{request.op}: the problem lists nothing under 'measured'")
+        return item
+
+    def _checked(self, block: RowBlock) -> RowBlock:
+        problem = self._state.optimizer.problem
+        sent = set(block.columns)
+        if absent := next((name for name in problem.columns if name not in sent), None):
+            raise DataError(f"the block has no column {absent!r}.{suggestion(absent, block.columns[:1000])}")
+        if (by := problem.spec.stream.by) is not None and by not in block.names():
+            raise DataError(f"the block has no column or labels {by!r}, which holds the fleet's keys")
+        return block
+
+    def _in_turn(self, peer: bytes, identified: bool, finish: Callable[[Outcome], None]) -> None:
+        """A peer that does not identify its requests can match answers only by their order."""
+        if identified or peer not in self._queued_by_peer or self._pipeline.fullness >= 2 * _OVERFULL:
+            finish({})
+        else:
+            self._enqueue(peer, None, _JOB_BYTES, finish)
+
+    def _enqueue(self, peer: bytes, item: Input | None, size: int, then: Callable[[Outcome], None]) -> None:
+        def finish(outcome: Outcome) -> None:
+            self._queued_by_peer[peer] -= 1
+            if not self._queued_by_peer[peer]:
+                del self._queued_by_peer[peer]
+            then(outcome)
+
+        self._queued_by_peer[peer] += 1
+        self._pipeline.submit(Job(item, finish, size))
+
+    def _worded(self, outcome: Outcome) -> Answer:
+        if not isinstance(outcome, QuasigradError):
+            self._counts["duplicates"] += "duplicate" in outcome
+            return {"ok": True} | outcome
+        refusal = outcome if isinstance(outcome, Refusal) else Refusal("invalid", str(outcome))
+        self._counts["refused"] += 1
+        log(logging.WARNING, "refused", f"refused a request: {refusal}", code=refusal.code)
+        return {"ok": False, "error": str(refusal), "code": refusal.code} | refusal.details
+
+
+def _listed(records: Any) -> list[Any]:
+    if not isinstance(records, dict | list):
+        raise DataError("expected a record, which is a JSON object, or a list of them")
+    return records if isinstance(records, list) else [records]
+
+
+def _too_large(size: int) -> QuasigradError:
+    return DataError(f"the message has {size:,} bytes, and the limit is {MOST_MESSAGE_BYTES:,}")

@@ -1,0 +1,104 @@
+"""Putting a daemon together, running it, and taking it apart."""
+
+import gc
+import json
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing, redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from quasigrad.problem.model import load_problem
+from quasigrad.services.daemon.core import Core, Settings, Workers
+from quasigrad.services.daemon.endpoints import checked_endpoint
+from quasigrad.services.daemon.log import log, log_to_standard_error
+from quasigrad.services.daemon.recovery import recover
+from quasigrad.services.daemon.security import Security
+from quasigrad.services.daemon.server import Server
+from quasigrad.services.daemon.solves import Schedule
+from quasigrad.stream.journal import Journal
+
+
+@dataclass(frozen=True)
+class Options:
+    problem: Path
+    seed: int
+    state: Path | None
+    retain: int
+    endpoints: dict[str, str]
+    security: Security | None
+    insecure: bool
+    metrics: str | None
+    heartbeat: float
+    schedule: Schedule
+
+
+def serve(options: Options) -> None:
+    """Run until SIGTERM or Ctrl-C. Standard output gets the ready line and nothing else."""
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))  # Until the daemon is ready, nothing needs finishing.
+    may_be_public = options.insecure or options.security is not None
+    endpoints = {
+        name: checked_endpoint(f"--{name}", at, may_be_public) for name, at in options.endpoints.items()
+    }
+    problem = load_problem(options.problem)
+    ready_line = sys.stdout
+    with ExitStack() as resources, redirect_stdout(sys.stderr):
+        journal = None
+        if options.state is not None:
+            journal = resources.enter_context(closing(Journal(options.state, options.retain)))
+        server = Server(endpoints, options.security, resources)
+        addresses = dict(server.endpoints)
+        if options.metrics is not None:
+            from quasigrad.services.daemon.metrics import Metrics, serve_metrics
+
+            registry, addresses["metrics"] = serve_metrics(options.metrics, options.insecure, resources)
+
+        log_to_standard_error()
+        state = recover(problem, options.seed, journal)
+        if options.insecure and options.security is None:
+            log(logging.WARNING, "insecure", "whoever can reach the sockets can feed and change the problem")
+        apart = _Waking(_Unjoined(), server.wake)
+        writer = _Waking(resources.enter_context(ThreadPoolExecutor(1, "journal")), server.wake)
+        settings = Settings(options.heartbeat, options.schedule, server.endpoints)
+        core = Core(state, journal, Workers(writer, apart, apart), settings)
+        if options.metrics is not None:
+            registry.register(Metrics(core))
+        gc.freeze()  # A full collection would otherwise walk every imported module, and delay a result.
+
+        server.stop_on_signals()
+        print(json.dumps({"ready": True} | addresses), file=ready_line, flush=True)
+        log(logging.INFO, "ready", f"serving {options.problem}", **addresses)
+        server.run(core)
+        log(logging.INFO, "stopped", "stopped", sequence=state.sequence, unfinished=core.figures()["queued"])
+
+
+class _Unjoined(Executor):
+    """A thread for each task. Unlike a pool's, these do not hold up the exit while a compiler runs."""
+
+    def submit(self, task: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+
+        def run() -> None:
+            try:
+                future.set_result(task(*arguments, **keywords))
+            except Exception as error:
+                future.set_exception(error)
+
+        threading.Thread(target=run, daemon=True).start()
+        return future
+
+
+class _Waking(Executor):
+    def __init__(self, executor: Executor, wake: Callable[[Future[Any]], None]) -> None:
+        self._executor, self._wake = executor, wake
+
+    def submit(self, task: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        future = self._executor.submit(task, *arguments, **keywords)
+        future.add_done_callback(self._wake)
+        return future

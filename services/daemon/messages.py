@@ -1,0 +1,122 @@
+"""The requests of the control socket. docs/protocol.md describes each."""
+
+from enum import Enum
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from quasigrad.problem.errors import QuasigradError, suggestion
+from quasigrad.services.daemon.limits import MOST_NAME_LENGTH, MOST_STEPS, UPDATABLE
+
+Name = Annotated[str, Field(min_length=1, max_length=MOST_NAME_LENGTH)]
+
+
+class Permission(Enum):
+    """What a client's key may do. Each of the others includes READ."""
+
+    READ = "read"
+    FEED = "feed"
+    UPDATE = "update"
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid", frozen=True)
+    needs: ClassVar[Permission] = Permission.FEED
+
+    op: str
+    request: Name | int | None = None
+
+
+class Numbered(Request):
+    """A request that may carry a number, and can then be resent safely."""
+
+    source: Name | None = None
+    seq: Annotated[int, Field(ge=1, lt=2**63)] | None = None
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        if (self.source is None) != (self.seq is None):
+            raise ValueError("give both 'source' and 'seq', or neither")
+        return self
+
+    def numbering(self) -> dict[str, Any]:
+        return {} if self.source is None else {"source": self.source, "seq": self.seq}
+
+
+class Status(Request):
+    needs = Permission.READ
+
+    key: str | int | None = None
+    problem: bool = False
+
+
+class Records(Numbered):
+    records: Any = None
+
+
+class Step(Numbered):
+    count: Annotated[int, Field(ge=1, le=MOST_STEPS)] = 1
+
+
+class Ask(Request):
+    pass
+
+
+class Tell(Numbered):
+    id: int
+    readings: dict[str, Any] | None
+
+
+class Update(Request):
+    """Only the outline is checked here. The problem checks the rest, as it does for a file."""
+
+    needs = Permission.UPDATE
+
+    parameters: dict[str, Any] | None = None
+    variables: dict[str, Any] | None = None
+    minimize: str | None = None
+    maximize: str | None = None
+    subject_to: list[str] | None = None
+
+    def changes(self) -> dict[str, Any]:
+        return {name: value for name, value in self if name in UPDATABLE and value is not None}
+
+
+class Solve(Request):
+    needs = Permission.UPDATE
+
+    method: Name = "auto"
+    adopt: bool = False
+    key: str | int | None = None
+
+
+_REQUESTS: dict[str, type[Request]] = {
+    model.__name__.lower(): model for model in (Status, Records, Step, Ask, Tell, Update, Solve)
+}
+
+
+def request_id(message: Any) -> dict[str, Any]:
+    """The part of a message that its answer repeats, however wrong the rest may be."""
+    value = message.get("request") if isinstance(message, dict) else None
+    usable = isinstance(value, int) or (isinstance(value, str) and len(value) <= MOST_NAME_LENGTH)
+    return {"request": value} if usable else {}
+
+
+def parse_request(message: Any) -> Request:
+    op = message.get("op") if isinstance(message, dict) else None
+    if not isinstance(op, str):
+        raise QuasigradError(f"a request is a JSON object whose 'op' is one of {', '.join(_REQUESTS)}")
+    if op not in _REQUESTS:
+        op = op[:MOST_NAME_LENGTH]
+        raise QuasigradError(
+            f"unknown op {op!r}; use one of {', '.join(_REQUESTS)}.{suggestion(op, _REQUESTS)}"
+        )
+    model = _REQUESTS[op]
+    if unknown := next((name[:MOST_NAME_LENGTH] for name in message if name not in model.model_fields), None):
+        raise QuasigradError(f"{op}: unknown field {unknown!r}.{suggestion(unknown, model.model_fields)}")
+    try:
+        return model.model_validate(message)
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        place = "".join(f"{part}: " for part in first["loc"][:1])
+        raise QuasigradError(f"{op}: {place}{first['msg'].removeprefix('Value error, ')}") from None

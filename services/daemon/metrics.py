@@ -1,0 +1,86 @@
+"""Prometheus metrics. They are read when scraped, so they cost the stream nothing."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from quasigrad.problem.errors import QuasigradError
+from quasigrad.services.daemon.core import Core
+from quasigrad.services.daemon.endpoints import is_loopback, split_address
+
+_COUNTERS = {
+    "records": "Records used.",
+    "skipped": "Records skipped.",
+    "drifts": "Drifts detected.",
+    "malformed": "Messages on the data socket that could not be used.",
+    "refused": "Requests answered with an error.",
+    "duplicates": "Resent inputs that were not applied again.",
+    "commits": "Groups of inputs written to disk.",
+    "checkpoints": "Checkpoints written.",
+}
+_GAUGES = {
+    "objective": "The objective at the iterate.",
+    "violation": "The constraint violation at the iterate.",
+    "revision": "Updates applied to the problem.",
+    "queued": "Inputs waiting to be stored or applied.",
+    "waiting_updates": "Updates waiting or compiling.",
+    "sources": "Sources whose sequence numbers are remembered.",
+    "keys": "Keys in the fleet.",
+}
+_MOST_VARIABLES = 1000
+
+
+def serve_metrics(address: str, may_be_public: bool, resources: ExitStack) -> tuple[CollectorRegistry, str]:
+    """Listen on PORT or HOST:PORT. Returns the registry, and its URL."""
+    parts = split_address(address if ":" in address else f"127.0.0.1:{address}")
+    if parts is None:
+        raise QuasigradError(f"--metrics {address}: expected PORT or ADDRESS:PORT")
+    host, port = parts
+    if not (may_be_public or is_loopback(host)):
+        raise QuasigradError(
+            f"--metrics {address}: other machines could reach this address, and keys do not protect it. "
+            "Use a loopback address behind a proxy, or give --insecure"
+        )
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    try:
+        server, _ = start_http_server(port, host, registry)
+    except OSError as error:
+        raise QuasigradError(f"--metrics {address}: cannot listen there: {error.strerror}") from None
+    resources.callback(server.server_close)
+    resources.callback(server.shutdown)
+    return registry, f"http://{f'[{host}]' if ':' in host else host}:{server.server_port}/metrics"
+
+
+class Metrics(Collector):
+    """Runs on the HTTP server's threads, so it reads only counters and the result last published."""
+
+    def __init__(self, core: Core) -> None:
+        self._core = core
+
+    def collect(self) -> Iterator[Metric]:
+        figures = self._core.publisher.latest | self._core.figures()
+        for family, names in ((CounterMetricFamily, _COUNTERS), (GaugeMetricFamily, _GAUGES)):
+            for name, meaning in names.items():
+                if figures.get(name) is not None:
+                    yield family(f"quasigrad_{name}", meaning, figures[name])
+        failing = figures["storage_error"] is not None
+        yield GaugeMetricFamily("quasigrad_storage_failing", "1 while the disk refuses writes.", failing)
+        if (record_time := figures.get("record_time")) is not None:
+            yield GaugeMetricFamily(
+                "quasigrad_record_time_seconds", "When the newest record came.", record_time
+            )
+        if "status" in figures:
+            status = GaugeMetricFamily("quasigrad_status", "1 for the current status.", labels=["status"])
+            status.add_metric([figures["status"]], 1)
+            yield status
+        x = GaugeMetricFamily("quasigrad_x", "The iterate.", labels=["variable", "index"])
+        for name, value in figures.get("x", {}).items():
+            entries = enumerate(value) if isinstance(value, list) else [("", value)]
+            for index, entry in entries:
+                if len(x.samples) < _MOST_VARIABLES:
+                    x.add_metric([name, str(index)], entry)
+        yield x

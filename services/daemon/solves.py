@@ -1,0 +1,117 @@
+"""Frozen solves beside the stream, on request or on a schedule, and adopting their points."""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass
+from typing import Any
+
+from quasigrad.problem.errors import QuasigradError
+from quasigrad.services.daemon.limits import MOST_WAITING_SOLVES
+from quasigrad.services.daemon.log import log
+from quasigrad.services.daemon.pipeline import Job, Outcome, Pipeline, outcome_of
+from quasigrad.services.daemon.publisher import Publisher
+from quasigrad.services.daemon.solver import solve_apart
+from quasigrad.stream.journal_inputs import Input, Refusal
+from quasigrad.stream.journal_state import Answer, Key, StreamState
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`every` is the pause between the end of one solve and the start of the next."""
+
+    every: float | None = None
+    adopt: bool = False
+
+
+@dataclass
+class _Solve:
+    method: str
+    adopt: bool
+    key: Key
+    finish: Callable[[Outcome], None]
+
+
+class Solves:
+    def __init__(
+        self,
+        state: StreamState,
+        pipeline: Pipeline,
+        publisher: Publisher,
+        solver: Executor,
+        schedule: Schedule,
+    ) -> None:
+        self._state, self._pipeline, self._publisher, self._solver = state, pipeline, publisher, solver
+        self._schedule = schedule
+        self._waiting: deque[_Solve] = deque()
+        self._running: tuple[Future[Answer], dict[str, Any]] | None = None
+        self._due: float | None = None
+        self._solved_at: dict[Key, int] = {}  # The sequence number of each key's last scheduled solve.
+
+    def submit(self, method: str, adopt: bool, key: Key, finish: Callable[[Outcome], None]) -> None:
+        self._state.member(key)
+        if len(self._waiting) >= MOST_WAITING_SOLVES:
+            raise Refusal("busy", f"{len(self._waiting)} solves are waiting already")
+        self._waiting.append(_Solve(method, adopt, key, finish))
+
+    def refuse_all(self, refusal: Refusal) -> None:
+        self._running, self._schedule = None, Schedule()
+        while self._waiting:
+            self._waiting.popleft().finish(refusal)
+
+    def advance(self, now: float) -> None:
+        if self._running is not None and self._running[0].done():
+            (future, frozen), self._running, self._due = self._running, None, None
+            self._conclude(self._waiting.popleft(), frozen, outcome_of(future))
+        if self._schedule.every is not None and not self._waiting:
+            self._due = self._due or now + self._schedule.every
+            if now >= self._due:
+                self._due = None
+                self._submit_scheduled()
+        if self._waiting and self._running is None:
+            solve = self._waiting[0]
+            optimizer, frozen = self._state.member(solve.key), self._state.result(solve.key)
+            task = (optimizer.problem, optimizer.history(), solve.method, frozen["x"])
+            self._running = (self._solver.submit(solve_apart, *task), frozen)
+
+    def _submit_scheduled(self) -> None:
+        """Solve for the key that has gone longest without, if anything has happened to it since."""
+        for key in sorted(self._state.all_keys(), key=lambda key: self._solved_at.get(key, 0)):
+            result = self._state.result(key)
+            if result["sequence"] > self._solved_at.get(key, 0) and result["status"] != "waiting":
+                self._solved_at[key] = self._state.sequence
+                self.submit("auto", self._schedule.adopt, key, _log_failure)
+                return
+
+    def _conclude(self, solve: _Solve, frozen: dict[str, Any], outcome: Outcome) -> None:
+        if isinstance(outcome, QuasigradError):
+            solve.finish(outcome)
+            return
+        stamps = {name: frozen[name] for name in ("sequence", "revision")}
+        found = {"result": outcome["result"], "certificate": outcome["certificate"] | stamps}
+
+        def report(adoption: Outcome | None) -> None:
+            answer = found | {"adopted": isinstance(adoption, dict)}
+            self._publisher.certify(solve.key, found["certificate"])
+            self._publisher.announce("solve", solve.key, **answer)
+            log(
+                logging.INFO,
+                "solved",
+                f"a solve ended: {found['result']['status']}",
+                adopted=answer["adopted"],
+            )
+            solve.finish(answer)
+
+        # A point for a regime that has since been dropped is no better, whatever it was on the old records.
+        if solve.adopt and outcome["better"] and self._state.result(solve.key)["drifts"] == frozen["drifts"]:
+            header = {"x": found["result"]["x"], "revision": frozen["revision"], "key": solve.key}
+            self._pipeline.submit(Job(Input("adopt", time.time(), header), report, size=1))
+        else:
+            report(None)
+
+
+def _log_failure(outcome: Outcome) -> None:
+    if isinstance(outcome, QuasigradError):
+        log(logging.WARNING, "solve_failed", f"a scheduled solve failed: {outcome}")

@@ -1,0 +1,73 @@
+"""A state folder read as a log: the records that the daemon applied, without its updates."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from quasigrad.problem.errors import suggestion
+from quasigrad.stream.journal_inputs import Input, Refusal, Sources
+from quasigrad.stream.journal_reader import JournalReader
+from quasigrad.stream.journal_records import JsonRecords, Records
+from quasigrad.stream.logs.batch import Batch, Request
+
+_BATCH_RECORDS = 4096
+_MOST_NAMES = 1000  # Of other columns, kept to suggest one.
+
+
+def read_state_folder(folder: Path, request: Request) -> Iterator[Batch]:
+    if request.columns is None:
+        raise request.error("a state folder can be read only with a problem that names its columns.")
+    wanted = request.with_key(request.columns)
+    names: dict[str, None] = {}
+    for records, progress in _joined(_applied(folder, request)):
+        if not names.keys() >= set(wanted):
+            names |= {name: None for name in records.names() if len(names) < _MOST_NAMES or name in wanted}
+        count, keys = len(records), None
+        if request.key is not None:
+            keys = pl.Series(records.keys(request.key, 0, count), dtype=pl.String)
+        yield Batch(request.columns, np.array(records.rows(request.columns, 0, count)), keys, progress)
+    if names and (absent := next((name for name in wanted if name not in names), None)):
+        raise request.error(f"no record has a column {absent!r}.{suggestion(absent, names)}")
+
+
+def _applied(folder: Path, request: Request) -> Iterator[tuple[Records, float]]:
+    with closing(JournalReader(folder)) as reader:
+        start, through = reader.oldest_checkpoint()
+        if through:
+            request.note("pruned", f"the first {start.header['sequence']:,} inputs are no longer kept.")
+        sources, last = Sources(start.header["sources"]), reader.last_id()
+        # Whether a `tell` used up its number shows only when the same number comes again, on records.
+        doubtful: set[str | None] = set()
+        for done, entry in enumerate(reader.inputs(through, last), 1):
+            item, source = Input.from_entry(entry), entry.header.get("source")
+            try:
+                sources.check_turn(item)
+            except Refusal as refusal:
+                if source not in doubtful or refusal.details.get("next_seq") != entry.header["seq"] + 1:
+                    continue
+            sources.note(item)
+            (doubtful.discard if item.kind == "records" else doubtful.add)(source)
+            if item.kind == "update":
+                request.note(
+                    "updates", "an update that the daemon took is left out; only its records are read."
+                )
+            if item.records:
+                yield item.records, done / (last - through)
+
+
+def _joined(parts: Iterator[tuple[Records, float]]) -> Iterator[tuple[Records, float]]:
+    """A slow stream leaves an entry for each record, and a batch for each would be slow to read."""
+    waiting = JsonRecords([])
+    for records, progress in parts:
+        if waiting and (len(waiting) >= _BATCH_RECORDS or not isinstance(records, JsonRecords)):
+            yield waiting, progress
+            waiting = JsonRecords([])
+        if isinstance(records, JsonRecords):
+            waiting.items += records.items
+        else:
+            yield records, progress
+    if waiting:
+        yield waiting, 1.0

@@ -1,0 +1,66 @@
+"""Going through a state folder as its daemon did, updates included, to the same bits."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from pathlib import Path
+
+import orjson
+
+from quasigrad.problem.model import Problem
+from quasigrad.stream.journal_inputs import Input
+from quasigrad.stream.journal_reader import JournalReader
+from quasigrad.stream.journal_state import StreamState
+from quasigrad.stream.replay import Watch
+
+_SLICE = 4096
+
+
+def is_daemons_own(folder: Path, problem: Problem, seed: int) -> bool:
+    """Whether the daemon was last started with this problem file. Seed 0 stands for the daemon's seed."""
+    with closing(JournalReader(folder)) as reader:
+        header = reader.newest_checkpoint()[0].header
+    return seed in (0, header["seed"]) and header["problem_file"] == orjson.loads(
+        orjson.dumps(problem.to_dict())
+    )
+
+
+class JournalReplay:
+    """Starts at the oldest checkpoint that is kept, and ends at the entry that is newest now."""
+
+    def __init__(self, reader: JournalReader) -> None:
+        self._reader, self._last = reader, reader.last_id()
+        checkpoint, self._through = reader.oldest_checkpoint()
+        self.state = StreamState.restore(checkpoint)
+        self.first_sequence = self.state.sequence
+
+    def shares_done(self, slice_size: Callable[[], int] = lambda: _SLICE) -> Iterator[float]:
+        """Apply the inputs, and pause after each slice of records and each other input."""
+        for done, entry in enumerate(self._reader.inputs(self._through, self._last)):
+            share = done / (self._last - self._through)
+            for _ in self.state.reapply(Input.from_entry(entry), slice_size):
+                yield share
+            yield share
+
+    def watched(self, watch: Watch) -> Iterator[float]:
+        """The same, with a look at the result after each of the watch's counts of inputs."""
+        state = self.state
+        names = list(state.member(None).result().x)
+        seen, due = state.sequence, self.first_sequence + next(watch.counts)
+
+        def look() -> None:
+            # A trace has one set of columns, and updates may bring other constraints and more variables.
+            result = state.member(None).result()
+            x = {name: result.x[name] for name in names}
+            watch.see(state.sequence, dataclasses.replace(result, x=x, constraints=[]))
+
+        def up_to_next_look() -> int:
+            return min(_SLICE, due - state.sequence)
+
+        for share in self.shares_done(up_to_next_look):
+            if state.sequence == due:
+                look()
+                seen, due = due, self.first_sequence + next(watch.counts)
+            yield share
+        if seen < state.sequence:
+            look()
