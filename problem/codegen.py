@@ -20,7 +20,7 @@ _HEADER = """import math
 import numpy as np
 
 from quasigrad.problem.native.primitives import (
-    at, axpy, call_user, choose, clip, dot, fill, finite, generated, greater, lesser, total,
+    at, axpy, call_user, choose, clip, clipped_axpy, dot, fill, generated, greater, lesser, total,
 )
 """
 
@@ -74,7 +74,7 @@ class Module:
         width = sum((widths or {}).values())
         for root in roots:
             for block in jacobian(root, first_column):
-                body.add_block(block, root.size, position + first_column[block.leaf.op], width)
+                body.add_block("out", block, root.size, position + first_column[block.leaf.op], width)
             position += root.size * width
         body.close()
         body.write("return count")
@@ -136,18 +136,20 @@ class Body:
 
     def add_to(self, target: str, start: int | str, node: Node, size: int, factor: str) -> None:
         """target[start : start + size] += factor * node."""
-        scale, vector = self._scaled_leaf(node)
+        scale, vector = self.scaled_leaf(node)
         if vector is None:
             self.each(size, [node], lambda value: f"{target}[{start} + i] += {factor} * {value}")
         else:
             self.write(f"axpy({' * '.join([factor, *scale])}, {vector}, at({target}, {start}), {size})")
 
-    def add_block(self, block: Block, height: int, start: int, width: int) -> None:
+    def add_block(self, target: str, block: Block, height: int, start: int, width: int) -> None:
         leaf, down, across = block
         if across is None:
             column = self._position(leaf.index, "i")
             self.each(
-                height, [down], lambda value: f"out[{start} + {width} * i + {column}] += weight * {value}"
+                height,
+                [down],
+                lambda value: f"{target}[{start} + {width} * i + {column}] += weight * {value}",
             )
             return
         self.scalar(down)
@@ -157,15 +159,17 @@ class Body:
             self.open(f"for j in range({height}):")
             corner = f"{start} + {width} * j"
         factor = "weight" if down is graph.ONE else f"weight * {self._elements([down], 'j')[0]}"
-        if _is_run(leaf):
-            self.add_to("out", f"{corner} + {leaf.index[0]}", across, leaf.size, factor)
+        if is_run(leaf):
+            self.add_to(target, f"{corner} + {leaf.index[0]}", across, leaf.size, factor)
         else:
             column = self._position(leaf.index, "i")
-            self.each(leaf.size, [across], lambda value: f"out[{corner} + {column}] += {factor} * {value}")
+            self.each(
+                leaf.size, [across], lambda value: f"{target}[{corner} + {column}] += {factor} * {value}"
+            )
         if height > 1:
             self.close()
 
-    def _scaled_leaf(self, node: Node) -> tuple[list[str], str | None]:
+    def scaled_leaf(self, node: Node) -> tuple[list[str], str | None]:
         """The node as scalar factors times a stretch of memory, where it is that."""
         factors = []
         while node.size > 1 and node.op in ("multiply", "negate"):
@@ -180,7 +184,7 @@ class Body:
         return factors, self._pointer(node) if node.size > 1 else None
 
     def _pointer(self, node: Node) -> str | None:
-        if node.op not in self._module.places or not _is_run(node):
+        if node.op not in self._module.places or not is_run(node):
             return None
         array, offset = self._module.places[node.op]
         return f"at({array}, {offset + node.index[0]})"
@@ -253,5 +257,5 @@ class Body:
         return f"v{self._locals}"
 
 
-def _is_run(leaf: Node) -> bool:
+def is_run(leaf: Node) -> bool:
     return isinstance(leaf.index, range) and leaf.index.step == 1

@@ -3,8 +3,8 @@
 Every value is a 2-D array: a row for each record (or one row) and a column for each component.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,25 +28,35 @@ def evaluate(
 ) -> list[Floats]:
     """The value of each root. `weights` weigh the records in `mean` and `cvar`."""
     values: dict[Node, Floats] = {}
-    call_slopes: dict[Node, Floats] = {}
     with np.errstate(all="ignore"):
-        for node in graph.ordered(roots):
-            args = [values[arg] for arg in node.args]
-            if node.op in FUNCTIONS:
-                values[node] = FUNCTIONS[node.op].numpy(*args)
-            elif node.op == "call":
-                values[node], call_slopes[node] = _call(functions[int(node.detail)], args)
-            elif node.op == "call_slope":
-                values[node] = call_slopes[node.args[0]][:, _as_slice(node.index)]
-            elif node.op == "mean":
-                values[node] = average(args[0], weights)[None]
-            elif node.op == "cvar":
-                values[node] = tail(args[0], args[1].item(), weights)[1][None]
-            elif args:
-                values[node] = _REDUCTIONS[node.op](args[0])[:, None]
-            else:
-                values[node] = _read(node, inputs)
+        _compute(graph.ordered(roots), values, inputs, weights, functions)
     return [values[root] for root in roots]
+
+
+def _compute(
+    nodes: Iterable[Node],
+    values: dict[Node, Floats],
+    inputs: Inputs,
+    weights: Floats | None,
+    functions: Sequence[UserFunction],
+) -> None:
+    call_slopes: dict[Node, Floats] = {}
+    for node in nodes:
+        args = [values[arg] for arg in node.args]
+        if node.op in FUNCTIONS:
+            values[node] = FUNCTIONS[node.op].numpy(*args)
+        elif node.op == "call":
+            values[node], call_slopes[node] = _call(functions[int(node.detail)], args)
+        elif node.op == "call_slope":
+            values[node] = call_slopes[node.args[0]][:, _as_slice(node.index)]
+        elif node.op == "mean":
+            values[node] = average(args[0], weights)[None]
+        elif node.op == "cvar":
+            values[node] = tail(args[0], args[1].item(), weights)[1][None]
+        elif args:
+            values[node] = _REDUCTIONS[node.op](*args)[:, None]
+        else:
+            values[node] = _read(node, inputs)
 
 
 def average(values: Floats, weights: Floats | None) -> Floats:
@@ -65,44 +75,189 @@ def tail(values: Floats, level: float, weights: Floats | None) -> tuple[Floats, 
 class Linearization:
     """Stacked values and the dense Jacobian of roots without aggregates, averaged over the records.
 
-    `widths` gives the leaf kinds to differentiate by, in column order, with the length of each.
+    `widths` gives the leaf kinds to differentiate by, in column order, with the length of each. It is made
+    to be called many times: the first call plans the work.
     """
 
     def __init__(self, roots: Sequence[Node], widths: Mapping[str, int]) -> None:
-        self._roots = list(roots)
-        self._starts = np.cumsum([0, *(root.size for root in roots)])
-        self._first_column = dict(zip(widths, np.cumsum([0, *widths.values()]), strict=False))
-        self._width = sum(widths.values())
-        self._blocks = [(at, block) for at, root in enumerate(roots) for block in jacobian(root, widths)]
-        factors = [factor for _, block in self._blocks for factor in block[1:] if factor is not None]
-        self._wanted = [*roots, *factors]
+        first_column = dict(zip(widths, np.cumsum([0, *widths.values()]), strict=False))
+        width, height = sum(widths.values()), 0
+        self._blocks: list[_Block] = []
+        for root in roots:
+            rows = np.arange(height, height := height + root.size)
+            self._blocks.append(
+                _Block(rows, np.array([width]), root, graph.ONE)
+            )  # values go in a last column
+            for leaf, down, across in jacobian(root, widths):
+                self._blocks.append(
+                    _Block(rows, first_column[leaf.op] + np.asarray(leaf.index), down, across)
+                )
+        self._shape = height, width + 1
+        self._plans: dict[frozenset[str], _Plan] = {}
 
     def __call__(
         self, inputs: Inputs, weights: Floats | None = None, functions: Sequence[UserFunction] = ()
     ) -> tuple[Floats, Floats]:
-        found = dict(zip(self._wanted, evaluate(self._wanted, inputs, None, functions), strict=True))
-        matrix = np.zeros((self._starts[-1], self._width))
+        per_record = frozenset(kind for kind, array in inputs.items() if array.ndim == 2)
+        if per_record not in self._plans:
+            self._plans[per_record] = _Plan(self._blocks, self._shape, per_record)
         with np.errstate(all="ignore"):
-            values = np.concatenate([np.zeros(0), *(average(found[root], weights) for root in self._roots)])
-            for at, (leaf, down, across) in self._blocks:
-                rows = np.arange(self._starts[at], self._starts[at + 1])
-                columns = self._first_column[leaf.op] + np.asarray(leaf.index)
-                if across is None:
-                    matrix[rows, columns] += average(found[down], weights)
-                else:
-                    matrix[np.ix_(rows, columns)] += _average_outer(found[down], found[across], weights)
-        return values, matrix
+            matrix = self._plans[per_record].run(inputs, weights, functions)
+        return matrix[:, -1].copy(), matrix[:, :-1]
 
 
-def _average_outer(down: Floats, across: Floats, weights: Floats | None) -> Floats:
-    if len(down) == 1 or len(across) == 1:
-        return np.outer(average(down, weights), average(across, weights))
-    shares = np.full(len(down), 1 / len(down)) if weights is None else weights / weights.sum()
-    return np.asarray((down * shares[:, None]).T @ across)
+class _Block(NamedTuple):
+    """`scale * outer(down, across)`, or with no `across` the diagonal `scale * down`, and where it goes."""
+
+    rows: NDArray[np.intp]
+    columns: NDArray[np.intp]
+    down: Node
+    across: Node | None
+    scale: Node = graph.ONE
+
+    @property
+    def factors(self) -> list[Node]:
+        return [self.down, self.across or graph.ONE, self.scale]
+
+    def peeled(self) -> "_Block":
+        """With scalar factors moved into `scale`, so that no record times a vector is ever stored."""
+        scale, cores = self.scale, []
+        for core in self.factors[:2]:
+            while core.size > 1 and core.op == "multiply" and min(arg.size for arg in core.args) == 1:
+                factor, core = sorted(core.args, key=lambda arg: arg.size)
+                scale = scale * factor
+            if core.size == 1:
+                scale, core = scale * core, graph.ONE
+            cores.append(core)
+        return _Block(self.rows, self.columns, cores[0], self.across and cores[1], scale)
 
 
-_REDUCTIONS: dict[str, Callable[[Floats], Floats]] = {
+class _Plan:
+    """What is the same for every record is worked out once. The rest goes in slabs that fit the cache."""
+
+    def __init__(self, blocks: list[_Block], shape: tuple[int, int], per_record: frozenset[str]) -> None:
+        def varies(node: Node) -> bool:
+            return "call" in node.reads or not node.reads.isdisjoint(per_record)
+
+        def fused(node: Node, copy: Node) -> Node:
+            product = copy.args[0].args if copy.op == "sum" and copy.args[0].op == "multiply" else ()
+            is_dot = varies(node) and product and product[0].size == product[1].size
+            return graph.make("dot", product, 1) if is_dot else copy
+
+        small, large = [], []
+        for block in blocks:
+            if any(map(varies, block.factors)) or (
+                block.across and len(block.rows) * len(block.columns) > 4096
+            ):
+                large.append(block.peeled())
+            else:
+                small.append(block)
+        factors = graph.rewrite((node for block in large for node in block.factors), fused, varies)
+        self._large = [(block, factors[3 * at : 3 * at + 3]) for at, block in enumerate(large)]
+        order = graph.ordered(factors, varies)
+        self._varying, self._given = [*filter(varies, order)], [node for node in order if not varies(node)]
+        self._slab = max(2048, 2**17 // max((node.size for node in self._varying), default=1))
+        self._per_record, self._shape = per_record, shape
+        self._fixed = _Registers([*self._given, *(node for block in small for node in block.factors)])
+        entries = [np.zeros((3, 0), dtype=np.intp)]
+        for rows, columns, down, across, _ in small:
+            cells = (rows[:, None] if across else rows) * shape[1] + columns
+            downs = self._fixed.slots(down)[:, None] if across else self._fixed.slots(down)
+            parts = np.broadcast_arrays(cells, downs, self._fixed.slots(across or graph.ONE))
+            entries.append(np.reshape(parts, (3, -1)))
+        self._cells, self._downs, self._acrosses = np.hstack(entries)
+
+    def run(self, inputs: Inputs, weights: Floats | None, functions: Sequence[UserFunction]) -> Floats:
+        fixed = self._fixed.run(inputs)
+        products = fixed[self._downs] * fixed[self._acrosses]
+        matrix = np.bincount(self._cells, products, self._shape[0] * self._shape[1]).astype(float, copy=False)
+        matrix = matrix.reshape(self._shape)
+        if not self._large:
+            return matrix
+        count = max((len(inputs[kind]) for kind in self._per_record), default=1)
+        shares = np.full(count, 1 / count) if weights is None or count == 1 else weights / weights.sum()
+        values = {node: fixed[None, self._fixed.span(node)] for node in self._given}
+        totals: list[Floats | float] = [0.0] * len(self._large)
+        slab = self._slab if self._varying else count
+        for first in range(0, count, slab):
+            part = slice(first, first + slab)
+            cut = {kind: inputs[kind][part] for kind in self._per_record if len(inputs[kind]) > 1}
+            _compute(self._varying, values, {**inputs, **cut}, None, functions)
+            for at, (_, (down, across, scale)) in enumerate(self._large):
+                totals[at] += _summed_outer(shares[part] * values[scale][:, 0], values[down], values[across])
+        for (block, _), total in zip(self._large, totals, strict=True):
+            if block.across:
+                matrix[block.rows[:, None], block.columns] += total
+            else:
+                matrix[block.rows, block.columns] += np.ravel(total)
+        return matrix
+
+
+def _summed_outer(shares: Floats, down: Floats, across: Floats) -> Floats:
+    if len(down) == 1:
+        return down.T * (shares.sum() * across if len(across) == 1 else shares @ across)
+    if len(across) == 1:
+        return (shares @ down)[:, None] * across
+    return (down * shares[:, None]).T @ across
+
+
+class _Registers:
+    """Nodes that read no record, in one flat array. Like operations at one depth share a NumPy call."""
+
+    def __init__(self, roots: list[Node]) -> None:
+        depths: dict[Node, int] = {}
+        groups: dict[tuple[int, str], list[Node]] = {}
+        for node in graph.ordered(roots):
+            depths[node] = 1 + max((depths[arg] for arg in node.args), default=0)
+            groups.setdefault((depths[node], node.op), []).append(node)
+        self._first: dict[Node, int] = {}
+        self._blank = np.zeros(sum(node.size for node in depths))
+        self._reads: list[tuple[slice, str, NDArray[np.intp]]] = []
+        self._steps: list[tuple[slice, Callable[..., Floats], list[NDArray[np.intp]]]] = []
+        end = 0
+        for (depth, op), nodes in sorted(groups.items()):
+            for node in nodes:
+                self._first[node], end = end, end + node.size
+            out = slice(self._first[nodes[0]], end)
+            if op in (graph.LITERAL, graph.POSITION):
+                self._blank[out] = np.hstack([_read(node, {})[0] for node in nodes])
+            elif depth == 1:
+                self._reads.append((out, op, np.array([at for node in nodes for at in node.index])))
+            elif op in FUNCTIONS:
+                args = [self._gather(nodes, place) for place in range(len(nodes[0].args))]
+                self._steps.append((out, FUNCTIONS[op].numpy, args))
+            else:
+                self._steps += [(self.span(n), _REDUCTIONS[op], [self.slots(n.args[0])[None]]) for n in nodes]
+
+    def span(self, node: Node) -> slice:
+        return slice(self._first[node], self._first[node] + node.size)
+
+    def slots(self, node: Node) -> NDArray[np.intp]:
+        return np.arange(self._first[node], self._first[node] + node.size)
+
+    def _gather(self, nodes: list[Node], place: int) -> NDArray[np.intp]:
+        slots: list[int] = []
+        for node in nodes:
+            first, size = self._first[node.args[place]], node.args[place].size
+            slots += range(first, first + size) if size > 1 else [first] * node.size
+        return np.array(slots)
+
+    def run(self, inputs: Inputs) -> Floats:
+        registers = self._blank.copy()
+        for out, kind, index in self._reads:
+            registers[out] = inputs[kind][index]
+        for out, function, args in self._steps:
+            registers[out] = function(*[registers[arg] for arg in args])
+        return registers
+
+
+def _dot(a: Floats, b: Floats) -> Floats:
+    return b @ a[0] if len(a) == 1 else a @ b[0] if len(b) == 1 else np.einsum("ij,ij->i", a, b)
+
+
+_REDUCTIONS: dict[str, Callable[..., Floats]] = {
     "sum": lambda a: a.sum(axis=1),
+    "dot": _dot,
     "norm": lambda a: np.sqrt((a * a).sum(axis=1)),
     "largest": lambda a: a.max(axis=1),
     "largest_at": lambda a: a.argmax(axis=1) * 1.0,

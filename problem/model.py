@@ -46,8 +46,9 @@ class Problem:
             raise self.error("control", "an optimal control problem is for `solve`, not for a stream.")
         self.spec = spec = validate(ProblemSpec, content, self.origin)
         self.functions = dict(functions or {})
+        self.compiled: dict[str, Any] = {}  # what the methods derive from the problem, for sharing
         self.sign = 1 if spec.maximize is None else -1
-        self.formula = spec.maximize if spec.minimize is None else spec.minimize or ""
+        self.formula = spec.minimize or spec.maximize or ""
         self._check_sizes()
         scope = Scope(user_functions=list(self.functions))
         self._declare(scope)
@@ -109,7 +110,7 @@ class Problem:
 
     def _parse(self, scope: Scope) -> None:
         goal = "minimize" if self.sign == 1 else "maximize"
-        value = parse_value(Source(self.formula or "", f"{self.origin}: {goal}"), scope)
+        value = parse_value(Source(self.formula, f"{self.origin}: {goal}"), scope)
         if value.size > 1:
             raise self.error(goal, f"this is a vector of size {value.size}. Reduce it with sum, dot or max.")
         self.cost = value if self.sign == 1 else -value

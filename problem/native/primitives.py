@@ -200,6 +200,22 @@ def clip_all(builder: Any, values: Any, lower: Any, upper: Any, count: Any) -> N
     _in_blocks(builder, count, visit)
 
 
+@_primitive(types.void(_REAL, _REALS, _REALS, _REALS, _REALS, _WHOLE))
+def clipped_axpy(
+    builder: Any, factor: Any, source: Any, target: Any, lower: Any, upper: Any, count: Any
+) -> None:
+    """target = clip(target + factor * source, lower, upper)."""
+
+    def visit(start: Any, width: int) -> None:
+        change, old, least, most = (
+            _load(builder, array, start, width) for array in (source, target, lower, upper)
+        )
+        moved = builder.fadd(old, builder.fmul(_spread(builder, factor, width), change))
+        _store(builder, _clip(builder, moved, least, most), target, start)
+
+    _in_blocks(builder, count, visit)
+
+
 @_primitive(types.void(_REALS, _REALS, _WHOLE))
 def copy(builder: Any, source: Any, target: Any, count: Any) -> None:
     _in_blocks(builder, count, lambda i, width: _store(builder, _load(builder, source, i, width), target, i))
@@ -247,3 +263,8 @@ def call_user(builder: Any, address: Any, args: Any, slopes: Any, count: Any) ->
 @_primitive(_REALS(_WHOLE))
 def floats_at(builder: Any, address: Any) -> Any:
     return builder.inttoptr(address, _DOUBLE.as_pointer())
+
+
+@_primitive(_WHOLE(_REALS))
+def address_of(builder: Any, pointer: Any) -> Any:
+    return builder.ptrtoint(pointer, ir.IntType(64))

@@ -1,0 +1,145 @@
+"""Kernels that decide when the anchor is worth moving, and publish the iterate in between."""
+
+from quasigrad.estimators.auto.points import (
+    follow_tangents,
+    is_capped,
+    linearize,
+    project_step,
+    propose,
+    slopes,
+    take_step,
+)
+from quasigrad.estimators.auto.refresh import refresh
+from quasigrad.estimators.auto.scales import is_violated
+from quasigrad.estimators.auto.state import Auto
+from quasigrad.estimators.core import LARGEST_VARIABLE, LONGEST_RUN, RUNNING
+from quasigrad.estimators.core_kernels import project
+from quasigrad.penalties.multipliers import violation
+from quasigrad.problem.native.primitives import axpy, clip, copy, dot, fill, finite, kernel
+
+# Shares of the cost's scale: the predicted gain that calls for a refresh, and the gains that end one.
+WORTH_MOVING, CLOSE, VERY_CLOSE, EXACT = 1e-4, 1e-5, 1e-7, 1e-13
+VIOLATION_WORTH_MOVING = 0.01
+EARLY_WORK = 2.0**22
+FEWEST_PASSES, MOST_PASSES = 8, 200
+
+
+@kernel
+def _pass_cost(s: Auto) -> float:
+    return (s.core.memory.filled if s.core.averages else 0) + 50.0 + 4 * s.core.size
+
+
+@kernel
+def _allowance(s: Auto) -> float:
+    """Work earned by one record, in evaluations of one record. It falls as the stream grows."""
+    core = s.core
+    allowance = 4.0 + EARLY_WORK * min(1.0, 16.0 / core.size) ** 0.25 / (core.memory.seen + 512)
+    if core.memory.span > 0:
+        allowance += 32 * _pass_cost(s) / core.memory.span
+    if core.changing or core.averages == 0:
+        allowance += 8 * (50.0 + 4 * core.size)
+    return float(allowance)
+
+
+@kernel
+def _account(s: Auto) -> None:
+    """Add what the records since the last check cost at the anchor."""
+    core = s.core
+    cost = s.unpaid_records * s.here.rows[0]
+    for average in range(core.averages):
+        surplus = s.unpaid[average] - s.unpaid_records * s.here.sums[average]
+        cost += slopes(s, s.here, 0)[core.size + average] * surplus
+    core.paid += cost
+    core.paid_records += s.unpaid_records
+
+
+@kernel
+def _is_off(s: Auto) -> bool:
+    for row in range(s.core.constraints):
+        if violation(s.trial.rows[1 + row], s.core.equality[row]) > 4 * s.subproblem.slop[row]:
+            return True
+    return False
+
+
+@kernel
+def _settle(s: Auto, descend: bool) -> None:
+    """Newton steps from the anchor onto the constraints, with the averages taken along their tangents."""
+    core, q, trial = s.core, s.subproblem, s.trial
+    copy(s.here.x, trial.x, core.size)
+    for attempt in range(8):
+        copy(s.here.sums, trial.sums, s.sums_length)
+        follow_tangents(s, s.here.sums, s.here.x, trial)
+        if not (dot(trial.x, trial.x, core.size) < LARGEST_VARIABLE**2 and linearize(s, trial)):
+            return
+        copy(trial.x, core.x, core.size)
+        descending = descend and attempt == 0
+        if not (descending or _is_off(s)):
+            return
+        project_step(s, trial, descending)
+        for row in range(core.constraints):
+            if is_capped(s, row):
+                return
+        if not (core.changing or dot(q.u, q.u, core.size) <= s.metric_scale):
+            return
+        take_step(s, trial.x, 1.0, trial.x)
+
+
+@kernel
+def _publish(s: Auto, descend: bool) -> None:
+    core = s.core
+    copy(s.here.x, core.x, core.size)
+    if s.needs_settling and s.metric_scale > 0 and core.status == RUNNING:
+        _settle(s, descend)
+    project(core, core.x)
+
+
+@kernel
+def _has_moved(s: Auto) -> bool:
+    """Whether the optimum seems to have left the anchor."""
+    if s.unfinished or s.metric_scale == 0:
+        return True
+    gain = propose(s)
+    worth = (WORTH_MOVING if s.core.averages else 10 * EXACT) * s.cost_scale
+    return bool(
+        not finite(gain)
+        or gain > max(worth, 2 * s.stuck_gain)
+        or is_violated(s, VIOLATION_WORTH_MOVING, False)
+        or (s.core.status != RUNNING and s.core.changing)
+        or (s.core.averages and abs(s.here.rows[0] - s.refreshed_cost) > s.metric_scale)
+    )
+
+
+@kernel
+def check(s: Auto, forced: bool) -> None:
+    core, memory, q = s.core, s.core.memory, s.subproblem
+    allowance, pass_cost = _allowance(s), _pass_cost(s)
+    s.credit = min(s.credit + allowance * (core.steps - s.credited), 2 * MOST_PASSES * pass_cost + 1e5)
+    s.credited, q.dots = core.steps, 0
+    fill(s.here.sums, 0.0, s.sums_length)
+    axpy(1.0 / memory.mass, s.totals, s.here.sums, s.sums_length)
+    defined = linearize(s, s.here)
+    if defined:
+        _account(s)
+    fill(s.unpaid, 0.0, core.averages)
+    s.unpaid_records = 0
+
+    thorough = forced or memory.seen >= s.next_thorough
+    wanted = thorough or not defined or _has_moved(s)
+    refreshing = forced or (wanted and (s.credit > 0 or (core.changing and not core.averages)))
+    check_cost = 50.0 + q.dots
+    if refreshing:
+        s.passes_left = MOST_PASSES if forced else int(clip(s.credit / pass_cost, FEWEST_PASSES, MOST_PASSES))
+        refresh(s, EXACT if not core.averages else VERY_CLOSE if thorough else CLOSE, thorough)
+        s.credit -= 0.5 * q.dots
+        if thorough:
+            horizon = min(float(memory.seen), 4 * memory.span) if memory.span else float(memory.seen)
+            s.next_thorough = memory.seen + 1 + int(horizon / (8 if memory.seen == memory.filled else 4))
+    if refreshing or (s.needs_settling and defined):
+        _publish(s, bool(core.changing and not refreshing and core.averages))
+    elif core.changing:
+        project(core, core.x)
+
+    pause = check_cost * (1 if s.needs_settling else 4) / allowance
+    if memory.span > 0:
+        pause = min(pause, memory.span / 16)
+    s.next_check = core.steps + (1 if core.changing else int(clip(pause, 1.0, LONGEST_RUN)))

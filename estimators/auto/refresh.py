@@ -1,0 +1,184 @@
+"""Kernels that move the anchor: projected steps in the metric, each checked on the history."""
+
+import math
+
+from quasigrad.estimators.auto.metric import rebuild_metric, update_metric
+from quasigrad.estimators.auto.points import (
+    accept_trial,
+    evaluate,
+    linearize,
+    merit,
+    propose,
+    sum_history,
+    take_step,
+)
+from quasigrad.estimators.auto.scales import is_violated, measure_cost, measure_dispersions, tune_widths
+from quasigrad.estimators.auto.state import FIRST_PENALTY, LAST_PENALTY, Auto
+from quasigrad.estimators.core import INFEASIBLE, LARGEST_VARIABLE, RUNNING, UNBOUNDED
+from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, fill, finite, kernel
+
+_CONVERGED, _OUT_OF_WORK, _STALLED, _MISLED, _ENDLESS = range(5)
+_FEASIBLE = 1e-3
+_MOST_BACKTRACKS = 20
+_MOST_FAILURES = 6
+
+
+@kernel
+def _search_line(s: Auto, gain: float, negligible: float) -> float:
+    """The accepted length; negated if none was, with the trial point left there; 0 if none has a value."""
+    start, length, tried = merit(s, s.here), 1.0, 0.0
+    for _ in range(_MOST_BACKTRACKS):
+        take_step(s, s.here.x, length, s.trial.x)
+        if evaluate(s, s.trial):
+            fall, tried = start - merit(s, s.trial), -length
+            if fall >= 1e-4 * length * gain:
+                return length
+            length *= clip(0.5 * length * gain / (length * gain - fall), 0.02, 0.5)
+        else:
+            length, tried = 0.1 * length, 0.0
+        if length * gain < negligible:
+            break
+    return tried
+
+
+@kernel
+def _descend(s: Auto, tolerance: float, trusted: bool) -> int:
+    """Step until the predicted gain is negligible. Only a `trusted` metric's prediction is believed."""
+    failures, first_cost = 0, s.here.rows[0]
+    while True:
+        gain = propose(s)
+        if not finite(gain):
+            return _MISLED
+        measure_cost(s)
+        noise = 1e-14 * abs(merit(s, s.here)) + 1e-16 * s.cost_scale
+        enough = tolerance * s.cost_scale
+        if abs(gain) <= noise or (trusted and abs(gain) <= enough and not is_violated(s, _FEASIBLE, False)):
+            return _CONVERGED
+        if s.passes_left <= 0:
+            return _OUT_OF_WORK
+        if gain < 0:  # the subproblem was left unsolved; its multipliers carry on
+            s.passes_left -= 1
+            continue
+        length = _search_line(s, gain, max(noise, 0.1 * enough))
+        if abs(length) < 0.01 and gain > 100 * enough and s.fresh_metric == 0 and s.credit > 0 and trusted:
+            if length > 0:
+                accept_trial(s)
+            return _MISLED
+        if length != 0:
+            trusted = update_metric(s, abs(length), gain)  # a failed trial still shows where a kink is
+        if length > 0:
+            accept_trial(s)
+            huge = dot(s.here.x, s.here.x, s.core.visible) > LARGEST_VARIABLE**2
+            if huge or first_cost - s.here.rows[0] > 1e18 * (s.metric_scale + abs(first_cost)):
+                return _ENDLESS
+        else:
+            failures += 1
+            if gain <= enough or length == 0 or failures == _MOST_FAILURES:
+                s.stuck_gain = gain
+                return _CONVERGED if gain <= enough else _STALLED
+
+
+@kernel
+def anchor_history(s: Auto) -> bool:
+    """Make the history, plus a tangent for the rest, agree with the running totals at the anchor."""
+    core, memory = s.core, s.core.memory
+    s.corrected = 0
+    if not sum_history(s, s.here):
+        return False
+    if core.averages and memory.span == 0 and memory.seen > memory.filled and s.next_check > 0:
+        fill(s.correction, 0.0, s.sums_length)
+        axpy(1.0 / memory.mass, s.totals, s.correction, s.sums_length)
+        axpy(-1.0, s.here.sums, s.correction, s.sums_length)
+        fill(at(s.correction, 2 * core.averages), 0.0, s.kinks)
+        if finite(dot(s.correction, s.correction, s.sums_length)):
+            axpy(1.0, s.correction, s.here.sums, s.sums_length)
+            copy(s.here.x, s.origin, core.size)
+            s.corrected = 1
+    return True
+
+
+@kernel
+def restart_totals(s: Auto) -> None:
+    fill(s.totals, 0.0, s.sums_length)
+    axpy(s.core.memory.mass, s.here.sums, s.totals, s.sums_length)
+
+
+@kernel
+def _try_fallback(s: Auto, index: int) -> bool:
+    copy(at(s.fallbacks, index * s.core.size), s.trial.x, s.core.size)
+    return evaluate(s, s.trial)
+
+
+@kernel
+def _find_defined_point(s: Auto) -> bool:
+    if anchor_history(s) and linearize(s, s.here):
+        return True
+    s.corrected = 0
+    for index in range(2):
+        if _try_fallback(s, index):
+            accept_trial(s)
+            return True
+    return False
+
+
+@kernel
+def _renew_metric(s: Auto) -> None:
+    memory = s.core.memory
+    # A fit to the first few records can be far worse than no fit at all.
+    if s.core.averages and not s.corrected and s.metric_scale > 0 and _try_fallback(s, 0):
+        for row in range(s.core.constraints):
+            s.merit_weights[row] = max(s.merit_weights[row], s.metric_scale / s.row_scales[row])
+        if merit(s, s.trial) < merit(s, s.here):
+            accept_trial(s)
+            measure_dispersions(s)
+            tune_widths(s, True)
+            measure_cost(s)
+    rebuild_metric(s)
+    s.next_metric = memory.seen + int(min(2.0 * memory.seen, 8 * memory.span if memory.span else math.inf))
+
+
+@kernel
+def refresh(s: Auto, tolerance: float, thorough: bool) -> None:
+    core = s.core
+    if not _find_defined_point(s):
+        return
+    s.stuck_gain, s.unfinished = 0.0, 1
+    measure_dispersions(s)
+    outdated = s.metric_scale == 0 or (core.memory.seen >= s.next_metric and not s.corrected)
+    retuned, renewals, outcome = tune_widths(s, True), 0, _OUT_OF_WORK
+    while s.passes_left > 0 or outdated:
+        if outdated:
+            measure_cost(s)
+            _renew_metric(s)
+            renewals += 1
+        outcome = _descend(s, tolerance, not (thorough or outdated))
+        if outcome == _ENDLESS:
+            break
+        measure_dispersions(s)
+        retuned = tune_widths(s, False)
+        measure_cost(s)
+        blocked = outcome != _OUT_OF_WORK and is_violated(s, _FEASIBLE, True)
+        freed = core.status == INFEASIBLE and not is_violated(s, _FEASIBLE, True)
+        rescaled = not s.metric_spread / 30 <= s.cost_spread <= s.metric_spread * 30
+        if blocked and s.penalty < LAST_PENALTY:
+            s.penalty, retuned = 100 * s.penalty, True
+        elif blocked:
+            core.status = INFEASIBLE
+        elif freed:
+            core.status, s.penalty = RUNNING, FIRST_PENALTY
+        outdated = renewals < 3 and (freed or outcome == _MISLED or (rescaled and s.credit > 0))
+        outdated |= outcome == _STALLED and renewals == 0 and s.credit > 0
+        thorough = False
+        if not (outdated or retuned):
+            s.unfinished = outcome == _OUT_OF_WORK
+            break
+    if outcome == _ENDLESS:
+        core.status, s.corrected, s.metric_scale, s.unfinished = UNBOUNDED, 0, 0.0, 0
+        fill(s.prices, 0.0, s.subproblem.count)
+        copy(s.last_settled, s.here.x, core.size)
+        evaluate(s, s.here)
+    elif not s.unfinished:
+        core.status = RUNNING if core.status == UNBOUNDED else core.status
+        copy(s.here.x, s.last_settled, core.size)
+    s.refreshed_cost = s.here.rows[0]
+    restart_totals(s)

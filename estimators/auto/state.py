@@ -1,0 +1,99 @@
+"""The state of `auto`, and the numbers that govern it."""
+
+from quasigrad.estimators.core import Core
+from quasigrad.problem.native.struct import Floats, Ints, Struct
+
+FIRST_PENALTY, LAST_PENALTY = 1e3, 1e7
+WIDEST_ROUNDING = 0.1
+NARROWEST_WIDTH = 1e-150
+METRIC_BLOCK = 32
+
+
+class Point(Struct):
+    x: Floats
+    sums: Floats  # what the generated `terms` gives, averaged
+    rows: Floats  # the cost and each excess, then their gradients in the variables and in the averages
+
+
+class Subproblem(Struct):
+    """Minimise gradient . u + |u|^2 / 2 with each normal . u between its low and high.
+
+    A miss is allowed at the price `cap`. The constraints' rows come first, then a row for each variable's
+    bounds. Those last rows are the metric's factor J: the step is J u, and J J' is the inverse curvature.
+    """
+
+    size: int
+    count: int
+    normals: Floats
+    gradient: Floats
+    low: Floats
+    high: Floats
+    cap: Floats
+    slop: Floats  # a miss this small is rounding
+    multipliers: Floats
+    u: Floats
+    step: Floats
+    dots: int  # work done, in vector products
+
+    lengths: Floats
+    most_active: int
+    active: int
+    members: Ints
+    settled: Ints
+    floors: Floats
+    ceilings: Floats
+    basis: Floats
+    triangle: Floats
+    residual: Floats
+    shares: Floats
+
+
+class Auto(Struct):
+    core: Core
+    subproblem: Subproblem
+    here: Point  # the anchor, at which arriving records are evaluated
+    trial: Point
+    sums_length: int
+    rows_length: int
+    kinks: int
+    first_lift: int
+    needs_settling: int
+    fallbacks: Floats
+    widths: Floats
+
+    totals: Floats  # weighted sums at the anchor, over every record that the history stands for
+    fresh: Floats  # sums over records not yet in `totals`
+    unpaid: Floats
+    unpaid_records: int
+    prices: Floats
+    merit_weights: Floats
+    row_scales: Floats
+    dispersions: Floats  # how much each average's term differs between records
+    last_settled: Floats
+    rounding: float
+    penalty: float
+    cost_scale: float  # what tolerances are shares of
+    cost_spread: float
+    metric_scale: float
+    metric_spread: float
+    least_scale: float
+    refreshed_cost: float
+    stuck_gain: float
+    credit: float  # work that may still be spent, in evaluations of one record
+    credited: int
+    next_check: int
+    next_thorough: int
+    next_metric: int
+    unfinished: int
+    fresh_metric: int
+
+    passes_left: int
+    corrected: int
+    correction: Floats  # the whole stream's sums less the history's, at `origin`
+    origin: Floats
+    moments: Floats
+    block: Floats
+    reach: Floats
+    change: Floats
+    whitened: Floats
+    sensitivity: Floats

@@ -1,0 +1,184 @@
+"""Kernels that project a step in the metric: a least-distance problem with elastic constraints."""
+
+import math
+
+from quasigrad.estimators.auto.state import Subproblem
+from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, fill, kernel
+
+MOST_SWEEPS = 60
+_FULL_STEP, _OWN_LIMIT = -2, -1
+
+
+@kernel
+def _miss(q: Subproblem, row: int) -> float:
+    """How far the row is from where its multiplier says it should be."""
+    multiplier = q.multipliers[row]
+    level = dot(at(q.normals, row * q.size), q.u, q.size)
+    if multiplier > 0 or (multiplier == 0 and level > q.high[row]):
+        miss = level - q.high[row]
+    elif multiplier < 0 or level < q.low[row]:
+        miss = level - q.low[row]
+    else:
+        return 0.0
+    return 0.0 if abs(multiplier) >= q.cap[row] and miss * multiplier > 0 else float(miss)
+
+
+@kernel
+def _split_normal(q: Subproblem, row: int) -> float:
+    """Split a normal into `shares` of the active ones and a `residual`, whose squared length is returned."""
+    size, active = q.size, q.active
+    column = at(q.triangle, active * (q.most_active + 1))
+    copy(at(q.normals, row * size), q.residual, size)
+    fill(column, 0.0, active)
+    for _ in range(2):  # twice is enough to keep the basis orthogonal
+        for index in range(active):
+            part = dot(at(q.basis, index * size), q.residual, size)
+            column[index] += part
+            axpy(-part, at(q.basis, index * size), q.residual, size)
+    copy(column, q.shares, active)
+    for back in range(active):
+        index = active - 1 - back
+        other = at(q.triangle, index * (q.most_active + 1))
+        q.shares[index] /= other[index]
+        axpy(-q.shares[index], other, q.shares, index)
+    q.dots += 4 * active
+    return float(dot(q.residual, q.residual, size))
+
+
+@kernel
+def _release(q: Subproblem, position: int) -> None:
+    """Take a row out of the active set, and rotate the factors back into shape."""
+    size, stride, triangle = q.size, q.most_active + 1, q.triangle
+    q.settled[q.members[position]] = 0
+    q.active -= 1
+    for index in range(position, q.active):
+        q.members[index] = q.members[index + 1]
+        copy(at(triangle, (index + 1) * stride), at(triangle, index * stride), index + 2)
+    for index in range(position, q.active):
+        upper, lower = triangle[index * stride + index], triangle[index * stride + index + 1]
+        length = math.sqrt(upper * upper + lower * lower)
+        cosine, sine = upper / length, lower / length
+        for later in range(index, q.active):
+            pair = at(triangle, later * stride + index)
+            pair[0], pair[1] = cosine * pair[0] + sine * pair[1], cosine * pair[1] - sine * pair[0]
+        first, second = at(q.basis, index * size), at(q.basis, (index + 1) * size)
+        for k in range(size):
+            first[k], second[k] = cosine * first[k] + sine * second[k], cosine * second[k] - sine * first[k]
+
+
+@kernel
+def _activate(q: Subproblem, row: int, miss: float, noise: float) -> None:
+    """Move the row's multiplier until the row holds, keeping the active rows as they are."""
+    multipliers = q.multipliers
+    at_high = multipliers[row] > 0 or (multipliers[row] == 0 and miss > 0)
+    both = q.low[row] == q.high[row]
+    q.floors[row] = 0.0 if at_high and not both else -q.cap[row]
+    q.ceilings[row] = q.cap[row] if at_high or both else 0.0
+    sign, remaining = (1.0, miss) if miss > 0 else (-1.0, -miss)
+    while True:
+        square = _split_normal(q, row)
+        dependent = square <= 1e-24 * q.lengths[row] * q.lengths[row] or q.active == q.size
+        amount, blocker = (math.inf if dependent else remaining / square), _FULL_STEP
+        room = q.ceilings[row] - multipliers[row] if sign > 0 else multipliers[row] - q.floors[row]
+        if room < amount:
+            amount, blocker = room, _OWN_LIMIT
+        for index in range(q.active):
+            other, rate = q.members[index], -sign * q.shares[index]
+            if abs(rate) * q.lengths[other] > 1e-13 * q.lengths[row]:
+                room = ((q.ceilings[other] if rate > 0 else q.floors[other]) - multipliers[other]) / rate
+                if room < amount:
+                    amount, blocker = max(room, 0.0), index
+        if amount == math.inf or (dependent and remaining <= 1e3 * (noise * q.lengths[row] + q.slop[row])):
+            q.settled[row] = 1  # the active rows already imply it
+            return
+        multipliers[row] += sign * amount
+        for index in range(q.active):
+            multipliers[q.members[index]] -= sign * amount * q.shares[index]
+        if not dependent:
+            axpy(-sign * amount, q.residual, q.u, q.size)
+            remaining -= amount * square
+        if blocker == _OWN_LIMIT:
+            multipliers[row] = q.ceilings[row] if sign > 0 else q.floors[row]
+            return
+        if blocker == _FULL_STEP:
+            break
+        other = q.members[blocker]
+        multipliers[other] = q.ceilings[other] if sign * q.shares[blocker] < 0 else q.floors[other]
+        _release(q, blocker)
+    length = math.sqrt(square)
+    q.triangle[q.active * (q.most_active + 2)] = length
+    fill(at(q.basis, q.active * q.size), 0.0, q.size)
+    axpy(1.0 / length, q.residual, at(q.basis, q.active * q.size), q.size)
+    q.members[q.active] = row
+    q.settled[row] = 1
+    q.active += 1
+
+
+@kernel
+def _solve_exactly(q: Subproblem) -> bool:
+    """Goldfarb and Idnani's dual active-set method, with limits on the multipliers."""
+    q.active = 0
+    for row in range(q.count):
+        q.multipliers[row] = 0.0
+        q.settled[row] = q.low[row] == -math.inf and q.high[row] == math.inf
+    noise = 0.0
+    for _ in range(20 + 4 * min(q.count, q.most_active)):
+        noise = max(noise, 1e-15 * math.sqrt(dot(q.u, q.u, q.size)))
+        worst, worst_miss, farthest = -1, 0.0, noise
+        for row in range(q.count):
+            if not q.settled[row]:
+                q.dots += 1
+                miss = _miss(q, row)
+                if abs(miss) > max(q.slop[row], farthest * q.lengths[row]):
+                    worst, worst_miss, farthest = row, miss, abs(miss) / max(q.lengths[row], 1e-150)
+        if worst < 0:
+            return True
+        if q.active == q.most_active < q.size:
+            break
+        _activate(q, worst, worst_miss, noise)
+    return False
+
+
+@kernel
+def _sweep(q: Subproblem) -> None:
+    """Hildreth's coordinate ascent on the multipliers, for when too many rows are active to factorise."""
+    size = q.size
+    for _ in range(MOST_SWEEPS):
+        moved = 0.0
+        for row in range(q.count):
+            square = q.lengths[row] * q.lengths[row]
+            if square == 0 or (q.low[row] == -math.inf and q.high[row] == math.inf):
+                continue
+            normal = at(q.normals, row * size)
+            free = dot(normal, q.u, size) + q.multipliers[row] * square
+            wanted = clip((free - clip(free, q.low[row], q.high[row])) / square, -q.cap[row], q.cap[row])
+            change = wanted - q.multipliers[row]
+            q.dots += 1
+            if change != 0:
+                q.multipliers[row] = wanted
+                axpy(-change, normal, q.u, size)
+                moved += change * change * square
+        if moved <= 1e-8 * dot(q.u, q.u, size):
+            break
+
+
+@kernel
+def solve(q: Subproblem) -> None:
+    """Find `u`, `step` and `multipliers`. The multipliers on entry serve as a guess."""
+    size, guessed = q.size, 0
+    for row in range(q.count):
+        guessed += q.multipliers[row] != 0
+        if q.low[row] > -math.inf or q.high[row] < math.inf:
+            q.lengths[row] = math.sqrt(dot(at(q.normals, row * size), at(q.normals, row * size), size))
+    fill(q.u, 0.0, size)
+    axpy(-1.0, q.gradient, q.u, size)
+    if 2 * guessed > q.most_active and q.most_active < size:
+        for row in range(q.count):
+            if q.multipliers[row] != 0:
+                axpy(-q.multipliers[row], at(q.normals, row * size), q.u, size)
+        _sweep(q)
+    elif not _solve_exactly(q):
+        _sweep(q)
+    for k in range(size):
+        q.step[k] = dot(at(q.normals, (q.count - size + k) * size), q.u, size)
+    q.dots += 2 * q.count

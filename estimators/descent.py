@@ -1,0 +1,199 @@
+"""One method stepping on one goal: the Python side of its kernel."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Generic, Self, TypeVar
+
+import numpy as np
+
+from quasigrad.estimators.core import INFEASIBLE, RUNNING, STATUSES
+from quasigrad.estimators.memory import Memory
+from quasigrad.estimators.program import Program
+from quasigrad.estimators.projections.region import project
+from quasigrad.estimators.standing import Standing
+from quasigrad.problem import graph
+from quasigrad.problem.evaluate import evaluate
+from quasigrad.problem.native.struct import Arrays, Floats
+
+_SAVED = (
+    "x",
+    "newest",
+    "steps",
+    "status",
+    "region_empty",
+    "set_aside",
+    "first_fault",
+    "paid",
+    "paid_records",
+)
+SomeProgram = TypeVar("SomeProgram", bound=Program)
+
+
+def prefixed(prefix: str, arrays: Arrays) -> Arrays:
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    """The inverse of `prefixed`."""
+    start = f"{prefix}/"
+    return {name.removeprefix(start): array for name, array in arrays.items() if name.startswith(start)}
+
+
+class Descent(ABC, Generic[SomeProgram]):
+    def __init__(self, program: SomeProgram, memory: Memory) -> None:
+        self.program = program
+        self.core = program.core(memory)
+
+    @abstractmethod
+    def advance(self) -> None:
+        """Take the records that `core.batch` points to."""
+
+    @abstractmethod
+    def start_over(self) -> None:
+        """Go on from `core.x` as if from the start, after the point or the history was replaced."""
+
+    @abstractmethod
+    def inherit(self, old: Self) -> None:
+        """Keep what still holds of the method's state from before an update."""
+
+    @abstractmethod
+    def _prices(self) -> list[Floats]: ...
+
+    @abstractmethod
+    def _penalty(self) -> float: ...
+
+    @abstractmethod
+    def _method_state(self) -> Arrays: ...
+
+    @abstractmethod
+    def _restore_method(self, saved: Arrays) -> None: ...
+
+    def _running_averages(self) -> Floats | None:
+        """The averages at `core.x` over the whole stream, if the method knows them."""
+        return None
+
+    def move_to(self, x: Floats) -> None:
+        core = self.core
+        core.x[: core.visible] = x
+        if core.steps or not self.program.region.changing:
+            core.region_empty = not project(core.region, core.x)
+        else:
+            np.clip(core.x, core.lower, core.upper, out=core.x)
+
+    def adopt(self, x: Floats) -> None:
+        self.move_to(x)
+
+    def follow(self, old: Self, x: Floats, optima: Floats) -> None:
+        """Go on from x, with the history of the descent that ran before an update."""
+        core = self.core
+        core.memory.restore(old.core.memory.saved())
+        core.paid, core.paid_records = old.core.paid, old.core.paid_records
+        self._given(graph.OPTIMUM_VALUE)[:] = np.nan_to_num(optima)
+        self.place_in_stream(old.core.steps, old.core.newest)
+        if old.program.library is self.program.library:
+            core.x[:] = old.core.x
+        self.move_to(x)
+        self.start_over()
+        self.inherit(old)
+
+    def averages_same_terms(self, other: Self) -> bool:
+        """Whether sums over records that the other one took still hold for this one."""
+        ours, theirs = self.program, other.program
+        alike = ours.lowered.terms == theirs.lowered.terms and ours.size == theirs.size
+        return alike and ours.term_constants() == theirs.term_constants()
+
+    def saved(self) -> Arrays:
+        return (
+            self.core.dump(_SAVED)
+            | {"optima": self._given(graph.OPTIMUM_VALUE).copy()}
+            | prefixed("history", self.core.memory.saved())
+            | prefixed("method", self._method_state())
+        )
+
+    def restore(self, saved: Arrays) -> None:
+        self.core.fill(_SAVED, saved)
+        self.core.memory.restore(under("history", saved))
+        self._given(graph.OPTIMUM_VALUE)[:] = saved["optima"]
+        self.place_in_stream(self.core.steps, self.core.newest)
+        self._restore_method(under("method", saved))
+
+    def place_in_stream(self, steps: int, newest: Floats) -> None:
+        self.core.steps, self.core.newest[:] = steps, newest
+        self._given(graph.STEP)[:], self._given(graph.NEWEST)[:] = max(steps, 1), newest
+
+    def _given(self, kind: str) -> Floats:
+        return self.core.given[self.program.layout.parts[kind]]
+
+    def standing(self) -> Standing:
+        core, program = self.core, self.program
+        waiting = core.memory.filled == 0 and bool(program.problem.columns)
+        cost, *excesses = split(self._values(), program.roots)
+        if waiting:
+            for root, value in zip(program.roots, [cost, *excesses], strict=True):
+                if not root.reads.isdisjoint({graph.COLUMN, graph.NEWEST, graph.OPTIMUM_VALUE}):
+                    value[:] = math.nan
+        status = INFEASIBLE if core.region_empty else core.status
+        word = "waiting" if waiting and status == RUNNING else STATUSES[status]
+        return Standing(core.x.copy(), cost.item(), excesses, self._prices(), word, self._penalty())
+
+    def _values(self) -> Floats:
+        """The stacked cost and excesses at the published point."""
+        core, lowered = self.core, self.program.lowered
+        if not (core.averages and core.memory.filled):
+            return self._report(np.full(core.averages, math.nan))
+        running = self._running_averages()
+        if not (lowered.tails or lowered.ties):
+            return self._report(
+                self.averages_over(core.x, *core.memory.kept()) if running is None else running
+            )
+        # Hidden variables only approach their best values, so the history gives the true ones.
+        exact = np.concatenate([value[0] for value in self._evaluate(core.x, *core.memory.kept())])
+        if running is None or core.memory.complete:
+            return exact
+        with np.errstate(all="ignore"):
+            return (
+                exact + self._report(running) - self._report(self.averages_over(core.x, *core.memory.kept()))
+            )
+
+    def sums_over(self, x: Floats, rows: Floats, weights: Floats) -> Floats:
+        """The weighted mean of all that the generated `terms` gives; NaN if a record gives no value."""
+        core, sums = self.core, np.zeros(self.program.sums_length)
+        done = self.program.library.run("terms", x, core.given, x, rows, weights, len(rows), sums, core.work)
+        return sums / weights.sum() if done == len(rows) else sums + math.nan
+
+    def averages_over(self, x: Floats, rows: Floats, weights: Floats) -> Floats:
+        return self.sums_over(x, rows, weights)[self.program.exact_at :][: self.core.averages]
+
+    def _report(self, averages: Floats) -> Floats:
+        core, values = self.core, np.zeros(sum(root.size for root in self.program.roots))
+        self.program.library.run(
+            "report", core.x, core.given, averages, core.x, core.ones, 1, values, core.work
+        )
+        return values
+
+    def _evaluate(self, x: Floats, rows: Floats, weights: Floats | None) -> list[Floats]:
+        inputs = self.program.layout.inputs(self.core.given) | {graph.VARIABLE: x, graph.COLUMN: rows}
+        return evaluate(self.program.roots, inputs, weights, list(self.program.problem.functions.values()))
+
+    def first_faulty_formula(self) -> str:
+        """The formula that had no finite value for the first record set aside."""
+        x, row = np.split(self.core.first_fault, [self.core.size])
+        formulas = [self.program.problem.formula, *(limit.formula for limit in self.program.constraints)]
+        values = self._evaluate(x, row[None], None)
+        faulty = (text for text, value in zip(formulas, values, strict=True) if not np.isfinite(value).all())
+        return next(faulty, formulas[0])
+
+
+def split(stacked: Floats, nodes: Iterable[graph.Node]) -> list[Floats]:
+    """A view of `stacked` for each node."""
+    parts, start = [], 0
+    for node in nodes:
+        parts.append(stacked[start : start + node.size])
+        start += node.size
+    return parts
+
+
+def zeros(length: int, *names: str) -> dict[str, Floats]:
+    """An array of this length for each name."""
+    return dict(zip(names, np.zeros((len(names), length)), strict=True))

@@ -1,0 +1,1 @@
+"""The scheduled methods: generalized gradient, quasi-gradient and random search."""

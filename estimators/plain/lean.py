@@ -1,0 +1,83 @@
+"""The whole quasi-gradient loop as generated code, for a plain averaged cost within bounds.
+
+It keeps a record's step in registers, where the general kernel would go through memory.
+"""
+
+from typing import NamedTuple
+
+from quasigrad.estimators.plain.state import AGE, LONGEST_STEP, OLDEST, PAID, SQUARES, STRIDE
+from quasigrad.problem import graph
+from quasigrad.problem.codegen import Body, Module, is_run
+from quasigrad.problem.derivatives import jacobian
+from quasigrad.problem.graph import Node
+from quasigrad.problem.lowering import Lowered
+
+AGE_LEAF = graph.span("age", 0, 1)  # what k means in a schedule
+
+
+class _Stretch(NamedTuple):
+    """The gradient in `size` variables from `start` is `factor` times the numbers at `pointer`."""
+
+    factor: str
+    pointer: str
+    start: int
+    size: int
+
+
+def _gradient(body: Body, cost: Node, size: int) -> list[_Stretch]:
+    blocks = jacobian(cost)
+    covered = [index for block in blocks for index in block.leaf.index]
+    if len(covered) > len(set(covered)) or not all(is_run(block.leaf) for block in blocks):
+        start = body.reserve(size)
+        body.write(f"gradient, weight = at(work, {start}), 1.0")
+        body.write(f"fill(gradient, 0.0, {size})")
+        for block in blocks:
+            body.add_block("gradient", block, 1, 0, size)
+        return [_Stretch("1.0", "gradient", 0, size)]
+    stretches = []
+    for leaf, _, slope in blocks:
+        assert slope is not None
+        factors, pointer = body.scaled_leaf(slope)
+        # A record or a constant can be read in place, but x changes as the step is taken.
+        if pointer is None or pointer.startswith("at(x,"):
+            start = body.reserve(leaf.size)
+            body.each(leaf.size, [slope], f"work[{start} + i] = {{}}".format)
+            factors, pointer = [], f"at(work, {start})"
+        stretches.append(_Stretch(f"({' * '.join(factors) or '1.0'})", pointer, leaf.index[0], leaf.size))
+    return stretches
+
+
+def add_lean_loop(module: Module, lowered: Lowered, step: Node | None) -> None:
+    """Add `lean`, which steps x on each row and stops before one that gives no sound step.
+
+    Its `averages` and `out` are the lower and upper bounds, and its `weights` is the clock.
+    """
+    size, leaves, start = lowered.size, {}, 0
+    for term in lowered.terms:
+        leaves[graph.span(graph.AVERAGE, start, term.size)] = term
+        start += term.size
+    (cost,) = graph.substitute([lowered.outer[0]], leaves)
+
+    body = module.function("lean")
+    body.write("lower, upper, clock = averages, out, weights")
+    body.open("for r in range(count):")
+    body.write(f"row = at(rows, r * {module.row_length})")
+    value = body.scalar(cost)
+    gradient = _gradient(body, cost, size)
+    body.write("square = 0.0")
+    for factor, pointer, _, length in gradient:
+        body.write(f"square += {factor} * {factor} * dot({pointer}, {pointer}, {length})")
+    if step is None:
+        body.write(f"rate = clock[{STRIDE}] / math.sqrt(clock[{SQUARES}] + square)")
+    else:
+        body.write(f"rate = {body.scalar(step)}")
+    body.write(f"if not (rate >= 0.0 and rate * rate * square + {value} * 0.0 < {LONGEST_STEP**2}):")
+    body.write("    return r")
+    for part in gradient:
+        where = [f"at({array}, {part.start})" for array in ("x", "lower", "upper")]
+        body.write(f"clipped_axpy(-rate * {part.factor}, {part.pointer}, {', '.join(where)}, {part.size})")
+    body.write(f"clock[{AGE}] = min(clock[{AGE}] + 1.0, clock[{OLDEST}])")
+    body.write(f"clock[{SQUARES}] += square")
+    body.write(f"clock[{PAID}] += {value}")
+    body.close()
+    body.write("return count")

@@ -1,0 +1,281 @@
+"""The optimizer: records and updates in, the current decision out."""
+
+import operator
+import os
+import struct
+from collections import Counter
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from quasigrad.estimators.descent import prefixed, under
+from quasigrad.estimators.team import programs_for
+from quasigrad.penalties.schedules import check_schedules, schedule_warnings
+from quasigrad.problem.errors import DataError, ProblemError, QuasigradError, StateError
+from quasigrad.problem.evaluate import UserFunction
+from quasigrad.problem.model import Problem, ProblemSource, load_problem
+from quasigrad.stream import snapshot
+from quasigrad.stream.formula_session import FormulaSession, rows_at
+from quasigrad.stream.intake import new_intake
+from quasigrad.stream.records import as_number
+from quasigrad.stream.result import History, Result, Trial, summarise
+
+if TYPE_CHECKING:
+    from quasigrad.stream.plant import PlantSession
+
+_PENDING_RECORDS = 256
+_STEPS_PER_CALL = 4096
+_NO_ROWS = np.zeros(1)
+
+
+class Prepared(NamedTuple):
+    """An update that has been validated and compiled."""
+
+    base: Problem
+    problem: Problem
+    changes: dict[str, Any]
+
+
+class Optimizer:
+    """Keeps a decision near its optimum while records arrive.
+
+    The iterate depends only on the problem, the seed and the sequence of inputs: never on batching,
+    timing, saves or reads. One thread at a time may use an optimizer, except for `prepare`.
+    """
+
+    def __init__(self, problem: ProblemSource, seed: int = 0) -> None:
+        self.problem = load_problem(problem)
+        self.columns = self.problem.columns
+        self.revision = 0
+        self._seed = operator.index(seed)
+        self._warnings = _checked(self.problem)
+        self._session: FormulaSession | PlantSession
+        if self.problem.spec.measured:
+            from quasigrad.stream.plant import PlantSession
+
+            self._session = PlantSession(self.problem, self._seed)
+        else:
+            self._session = FormulaSession(self.problem, self._seed)
+        self._intake = new_intake(self.problem)
+        self._faults: Counter[str] = Counter()  # records set aside under earlier revisions, by formula
+        # Single records wait here for one kernel call. Every read takes them first, so nobody can tell.
+        self._pending: list[bytes] = []
+        self._pending_limit = 1 if self.problem.spec.measured else _PENDING_RECORDS
+        self._pack = struct.Struct(f"{len(self.columns)}d").pack
+        self._pick = operator.itemgetter(*self.columns) if len(self.columns) > 1 else self._pick_few
+
+    def _pick_few(self, record: Mapping[str, Any]) -> tuple[Any, ...]:
+        self._require_columns()
+        return (record[self.columns[0]],)
+
+    def learn_one(self, record: Mapping[str, Any]) -> None:
+        """Take a record, keyed by column name. One that lacks a needed value is skipped and counted."""
+        try:
+            self._pending.append(self._pack(*self._pick(record)))
+        except (LookupError, TypeError, OverflowError, struct.error):
+            if not hasattr(record, "get"):
+                raise DataError(
+                    f"a record maps column names to numbers; this is a {type(record).__name__}."
+                ) from None
+            self._pending.append(self._pack(*(as_number(record.get(name)) for name in self.columns)))
+        if len(self._pending) >= self._pending_limit:
+            self._catch_up()
+
+    def learn_many(self, frame: Any) -> None:
+        """Take a dict of arrays, a pandas or polars frame, or a 2-D array in the order of `columns`."""
+        self._require_columns()
+        self._catch_up()
+        self._take(frame)
+
+    def step(self, count: int = 1) -> None:
+        """Take steps on a problem that needs no data."""
+        if self.columns:
+            mend = "Use ask and tell." if self.problem.spec.measured else "Give it records instead."
+            raise DataError(f"{self.problem.origin}: this problem steps on its data. {mend}")
+        if operator.index(count) < 0:
+            raise QuasigradError("the number of steps cannot be negative.")
+        for done in range(0, count, _STEPS_PER_CALL):
+            self._formulas("step").take(_NO_ROWS.ctypes.data, min(_STEPS_PER_CALL, count - done))
+
+    def ask(self) -> Trial:
+        """The next setting to measure. Several may be outstanding."""
+        return self._plant("ask").ask()
+
+    def tell(self, id: int, readings: Mapping[str, Any]) -> None:
+        """Report the readings taken at a trial's setting."""
+        self._plant("tell").tell(id, readings)
+
+    def update(
+        self,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        variables: Mapping[str, Mapping[str, Any]] | None = None,
+        minimize: str | None = None,
+        maximize: str | None = None,
+        subject_to: list[str] | None = None,
+    ) -> None:
+        """Change the problem, all or nothing, and go on from the current point.
+
+        `parameters` and `variables` change only the entries given; the others replace what was there.
+        """
+        formulas = {"minimize": minimize, "maximize": maximize, "subject_to": subject_to}
+        self.apply(self.prepare(parameters=parameters, variables=variables, **formulas))
+
+    def prepare(self, **changes: Any) -> Prepared:
+        """The slow half of `update`. It changes nothing, so another thread may run it during learning."""
+        base = self.problem
+        problem = base.updated(**changes)
+        _checked(problem)
+        if not problem.spec.measured:
+            programs_for(problem)
+        return Prepared(base, problem, changes)
+
+    def apply(self, prepared: Prepared) -> None:
+        """The quick half of `update`."""
+        if prepared.base is not self.problem and prepared.base.spec != self.problem.spec:
+            prepared = self.prepare(**prepared.changes)
+        self._catch_up()
+        faults = self._set_aside() if isinstance(self._session, FormulaSession) else self._faults
+        self._session = self._session.carried_to(prepared.problem)
+        self.problem, self._faults, self._warnings = prepared.problem, faults, _checked(prepared.problem)
+        self.revision += 1
+
+    def adopt(self, x: Mapping[str, Any]) -> None:
+        """Move to this point, projected onto the constraints, and go on from there."""
+        point = self.problem.flat(x)
+        self._catch_up()
+        self._session.adopt(point)
+
+    def result(self) -> Result:
+        self._catch_up()
+        session = self._session
+        counts = zip(self.columns, self._intake.skipped.tolist(), strict=True)
+        missing, faults = {name: count for name, count in counts if count}, self._set_aside()
+        if isinstance(session, FormulaSession):
+            extras: dict[str, Any] = {"drifts": session.drifts}
+        else:
+            extras = {"trial": session.trial and session.trial._asdict()}
+        return summarise(
+            self.problem, session.standing(), session.records, missing, faults, self._warnings, extras
+        )
+
+    def paid(self) -> float | None:
+        """The mean objective along the way: each record at the decision in force when it arrived."""
+        self._catch_up()
+        core = self._formulas("paid").team.main.core
+        paid = self.problem.sign * core.paid / core.paid_records if core.paid_records else np.nan
+        return paid if np.isfinite(paid) else None
+
+    def history(self) -> History:
+        """A copy of the records that stand for the stream."""
+        self._catch_up()
+        core = self._formulas("history").team.main.core
+        rows, weights = core.memory.kept()
+        newest = core.newest.copy()
+        return History(
+            rows.copy(), weights / core.memory.newest_weight, core.memory.complete, newest, max(core.steps, 1)
+        )
+
+    def snapshot(self) -> bytes:
+        """All of the state, for `restore`."""
+        self._catch_up()
+        header = {
+            "problem": self.problem.to_dict(),
+            "origin": self.problem.origin,
+            "functions": list(self.problem.functions),
+            "seed": self._seed,
+            "revision": self.revision,
+            "faults": dict(self._faults),
+        }
+        return snapshot.pack(
+            header, prefixed("session", self._session.dump()) | self._intake.dump(["skipped"])
+        )
+
+    @classmethod
+    def restore(
+        cls, saved: bytes, *, functions: Mapping[str, UserFunction] | None = None, name: str = "the snapshot"
+    ) -> Self:
+        """The optimizer that gave this snapshot. Code is never stored, so pass its `functions` again."""
+        try:
+            header, arrays = snapshot.unpack(saved)
+            given = functions or {}
+            if absent := [key for key in header["functions"] if key not in given]:
+                raise StateError(f"it needs the function {absent[0]!r}. Pass it in `functions`")
+            own = {key: given[key] for key in header["functions"]}
+            optimizer = cls(
+                Problem(header["problem"], functions=own, origin=header["origin"]), header["seed"]
+            )
+            optimizer.revision, optimizer._faults = header["revision"], Counter(header["faults"])
+            optimizer._intake.fill(["skipped"], arrays)
+            optimizer._session.load(under("session", arrays))
+        except (KeyError, TypeError, ValueError) as error:
+            cause = error if isinstance(error, QuasigradError) else f"it is damaged ({error!r})"
+            raise StateError(f"{name} cannot be opened: {str(cause).rstrip('.')}.") from None
+        return optimizer
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a snapshot. A save that is cut short leaves the file as it was."""
+        snapshot.write_atomically(path, self.snapshot())
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, functions: Mapping[str, UserFunction] | None = None
+    ) -> Self:
+        return cls.restore(snapshot.read_file(path), functions=functions, name=str(path))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self.snapshot(), self.problem.functions)
+
+    def _catch_up(self) -> None:
+        if self._pending:
+            pending, self._pending = self._pending, []
+            self._take(np.frombuffer(b"".join(pending)).reshape(len(pending), -1))
+
+    def _take(self, frame: Any) -> None:
+        session = self._session
+        for address, count in self._intake.blocks(frame, self.columns):
+            if isinstance(session, FormulaSession):
+                session.take(address, count)
+            else:
+                session.consume(rows_at(address, count, len(self.columns)).copy())
+
+    def _set_aside(self) -> Counter[str]:
+        session = self._session
+        if not session.skipped:
+            return self._faults
+        cause = (
+            session.team.main.first_faulty_formula() if isinstance(session, FormulaSession) else "readings"
+        )
+        return self._faults + Counter({cause: session.skipped})
+
+    def _require_columns(self) -> None:
+        if not self.columns:
+            raise DataError(
+                f"{self.problem.origin}: this problem has no [data], so it takes steps, not records."
+            )
+
+    def _formulas(self, action: str) -> FormulaSession:
+        if not isinstance(self._session, FormulaSession):
+            raise ProblemError(
+                f"{self.problem.origin}: {action} is not for a measured problem. Use ask and tell."
+            )
+        return self._session
+
+    def _plant(self, action: str) -> "PlantSession":
+        if isinstance(self._session, FormulaSession):
+            raise ProblemError(
+                f"{self.problem.origin}: {action} needs a problem that lists `measured` readings."
+            )
+        return self._session
+
+
+def _checked(problem: Problem) -> list[str]:
+    if "warnings" not in problem.compiled:
+        check_schedules(problem)
+        problem.compiled["warnings"] = schedule_warnings(problem)
+    return list(problem.compiled["warnings"])
+
+
+def _restore(saved: bytes, functions: Mapping[str, UserFunction]) -> Optimizer:
+    return Optimizer.restore(saved, functions=functions)

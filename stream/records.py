@@ -1,0 +1,94 @@
+"""Records as callers hand them over: frames, dicts of arrays, matrices and single mappings."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from quasigrad.problem.errors import DataError, suggestion
+from quasigrad.problem.evaluate import Floats
+from quasigrad.problem.model import Problem
+
+# Instruments report an overflow as 9.9e37 and the like, and no real reading comes near.
+WILD = 1e30
+
+
+def missing_numbers(problem: Problem) -> Floats:
+    numbers = np.array([as_number(marker) for marker in problem.spec.stream.missing], dtype=float)
+    return numbers[np.isfinite(numbers)]
+
+
+def as_number(value: Any) -> float:
+    """NaN for anything that is not a number."""
+    try:
+        return math.nan if isinstance(value, str) and "_" in value else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def as_matrix(frame: Any, columns: Sequence[str]) -> Floats | None:
+    """The frame as C-ordered rows if it is a plain array, whose columns are then taken in order."""
+    if not isinstance(frame, np.ndarray) or frame.dtype.names:
+        return None
+    if frame.ndim != 2 or frame.shape[1] != len(columns) or frame.dtype.kind not in "fiub":
+        raise DataError(
+            f"an array of records needs numbers in the shape (records, {len(columns)}), in the order of "
+            f"`columns`. This one holds {frame.dtype} in the shape {frame.shape}."
+        )
+    if isinstance(frame, np.ma.MaskedArray):
+        frame = frame.astype(float).filled(math.nan)
+    return np.ascontiguousarray(frame, dtype=np.float64)
+
+
+def as_columns(frame: Any, columns: Sequence[str]) -> list[Floats]:
+    """A float64 array for each column, not copied if it can be helped."""
+    names = frame.dtype.names if isinstance(frame, np.ndarray) else getattr(frame, "columns", frame)
+    if names is frame and not isinstance(frame, Mapping):
+        raise DataError(
+            f"expected a dict of arrays, or a pandas or polars frame, not a {type(frame).__name__}. "
+            "Give single records to learn_one."
+        )
+    present = set(names)
+    for name in columns:
+        if name not in present:
+            raise DataError(f"there is no column {name!r}.{suggestion(name, map(str, present))}")
+    arrays = [_as_floats(frame[name], name) for name in columns]
+    for name, array in zip(columns, arrays, strict=True):
+        if len(array) != len(arrays[0]):
+            raise DataError(f"{columns[0]!r} has {len(arrays[0])} values, but {name!r} has {len(array)}.")
+    return arrays
+
+
+def _as_floats(column: Any, name: str) -> Floats:
+    try:
+        array = np.asarray(column)
+    except ValueError:
+        array = np.empty((0, 0))
+    if array.ndim != 1 or array.dtype.kind in "cmM":
+        raise DataError(f"the column {name!r} must hold one real number for each record, and appear once.")
+    if array.dtype.kind in "fiub":
+        numbers = np.require(array, np.float64, "A")
+    else:
+        try:
+            numbers = np.array(column, dtype=np.float64) if array.dtype.kind == "O" else _one_by_one(array)
+        except (TypeError, ValueError, OverflowError):
+            numbers = _one_by_one(array)
+    return np.where(np.ma.getmaskarray(column), math.nan, numbers) if np.ma.isMaskedArray(column) else numbers
+
+
+def _one_by_one(array: Any) -> Floats:
+    return np.fromiter(map(as_number, array.tolist()), np.float64, len(array))
+
+
+def usable_rows(problem: Problem, frame: Any) -> tuple[Floats, dict[str, int]]:
+    """All of the frame's usable records at once, and how many each column ruled out. Compiles nothing."""
+    rows = as_matrix(frame, problem.columns)
+    if rows is None:
+        rows = np.column_stack(as_columns(frame, problem.columns))
+    faulty = ~(np.abs(rows) < WILD) | np.isin(rows, missing_numbers(problem))
+    skipped = faulty.any(axis=1)
+    counts = np.bincount(faulty[skipped].argmax(axis=1), minlength=len(problem.columns))
+    return rows[~skipped], {
+        name: int(count) for name, count in zip(problem.columns, counts, strict=True) if count
+    }
