@@ -9,11 +9,18 @@ if TYPE_CHECKING:
     from quasigrad.problem.errors import QuasigradError as QuasigradError
     from quasigrad.problem.errors import StateError as StateError
     from quasigrad.problem.model import Problem as Problem
+    from quasigrad.services.client import Client as Client
+    from quasigrad.services.client import DaemonError as DaemonError
+    from quasigrad.services.client import DaemonTimeout as DaemonTimeout
     from quasigrad.stream.optimizer import Optimizer as Optimizer
+    from quasigrad.stream.plant_campaign import minimize as minimize
     from quasigrad.stream.result import Result as Result
     from quasigrad.stream.result import Trial as Trial
 
 _HOMES = {
+    "Client": "services.client",
+    "DaemonError": "services.client",
+    "DaemonTimeout": "services.client",
     "DataError": "problem.errors",
     "Optimizer": "stream.optimizer",
     "Problem": "problem.model",
@@ -22,6 +29,7 @@ _HOMES = {
     "Result": "stream.result",
     "StateError": "problem.errors",
     "Trial": "stream.result",
+    "minimize": "stream.plant_campaign",
 }
 __all__ = sorted(_HOMES)
 
