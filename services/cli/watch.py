@@ -10,8 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from quasigrad.services.cli import output
-from quasigrad.services.cli.output import printable, table
+from quasigrad.services.cli.output import printable, summary, table
 from quasigrad.services.cli.remote import (
     ControlOption,
     KeyOption,
@@ -91,4 +90,4 @@ class _View:
         facts = [("Key", printable(result["key"]))] if "key" in result else []
         facts += [*stream_facts(result), ("Inputs a second", f"{self._rate:,.0f}")]
         facts.append(("Last heard", f"{time.monotonic() - self._heard:.1f} s ago"))
-        return [*output.summary(result), "", *table(facts)]
+        return [*summary(result), "", *table(facts)]

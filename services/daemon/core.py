@@ -11,6 +11,7 @@ from typing import Any
 import orjson
 
 from quasigrad.problem.errors import DataError, QuasigradError, suggestion
+from quasigrad.problem.model import Problem
 from quasigrad.services.daemon import messages
 from quasigrad.services.daemon.limits import MOST_MESSAGE_BYTES, PROTOCOL_VERSION
 from quasigrad.services.daemon.log import log
@@ -58,6 +59,7 @@ class Core:
         self._solves = Solves(state, self._pipeline, self.publisher, workers.solver, settings.schedule)
         self._facts = {"protocol": PROTOCOL_VERSION, "started": started, "durable": journal is not None}
         self._endpoints = settings.endpoints
+        self._no_records = _why_no_records(state.optimizer.problem)  # No update can change this.
         self._counts = {"malformed": 0, "refused": 0, "duplicates": 0}
         self._queued_by_peer: Counter[bytes] = Counter()
         self._answers: list[list[bytes]] = []
@@ -116,6 +118,8 @@ class Core:
         size = 0
         for frame in frames:
             try:
+                if self._no_records:
+                    raise DataError(self._no_records)
                 if len(frame) > MOST_MESSAGE_BYTES:
                     raise _too_large(len(frame))
                 if frame.startswith(BLOCK_MAGIC):
@@ -211,6 +215,8 @@ class Core:
         header = request.model_dump(exclude={"op", "request", "records"}, exclude_none=True)
         item = Input(request.op, time.time(), header)
         if isinstance(request, messages.Records):
+            if self._no_records:
+                raise DataError(f"records: {self._no_records}")
             if bool(blocks) == (request.records is not None):
                 raise DataError("records: give either 'records', or a block of rows as a second frame")
             item.records = (
@@ -254,6 +260,16 @@ class Core:
         self._counts["refused"] += 1
         log(logging.WARNING, "refused", f"refused a request: {refusal}", code=refusal.code)
         return {"ok": False, "error": str(refusal), "code": refusal.code} | refusal.details
+
+
+def _why_no_records(problem: Problem) -> str | None:
+    if not problem.columns:
+        return "the problem has no [data], so it takes `step` requests"
+    if problem.spec.measured and problem.spec.tuning.average is None:
+        return (
+            "the problem is measured, so it takes `ask` and `tell`, unless [tuning] gives a period to average"
+        )
+    return None
 
 
 def _listed(records: Any) -> list[Any]:

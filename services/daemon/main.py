@@ -20,7 +20,7 @@ from quasigrad.services.daemon.log import log, log_to_standard_error
 from quasigrad.services.daemon.recovery import recover
 from quasigrad.services.daemon.security import Security
 from quasigrad.services.daemon.server import Server
-from quasigrad.services.daemon.solves import Schedule
+from quasigrad.services.daemon.solves import Schedule, check_solvable
 from quasigrad.stream.journal import Journal
 
 
@@ -47,6 +47,8 @@ def serve(options: Options) -> None:
         name: checked_endpoint(f"--{name}", at, may_be_public) for name, at in options.endpoints.items()
     }
     problem = load_problem(options.problem)
+    if options.schedule.every is not None:
+        check_solvable(problem)
     ready_line = sys.stdout
     with ExitStack() as resources, redirect_stdout(sys.stderr):
         journal = None

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from quasigrad.problem.errors import QuasigradError
+from quasigrad.problem.model import Problem
 from quasigrad.services.daemon.limits import MOST_WAITING_SOLVES
 from quasigrad.services.daemon.log import log
 from quasigrad.services.daemon.pipeline import Job, Outcome, Pipeline, outcome_of
@@ -24,6 +25,11 @@ class Schedule:
 
     every: float | None = None
     adopt: bool = False
+
+
+def check_solvable(problem: Problem) -> None:
+    if problem.spec.measured:
+        raise problem.error("measured", "readings that depend on the setting cannot be frozen and solved.")
 
 
 @dataclass
@@ -51,7 +57,7 @@ class Solves:
         self._solved_at: dict[Key, int] = {}  # The sequence number of each key's last scheduled solve.
 
     def submit(self, method: str, adopt: bool, key: Key, finish: Callable[[Outcome], None]) -> None:
-        self._state.member(key)
+        check_solvable(self._state.member(key).problem)
         if len(self._waiting) >= MOST_WAITING_SOLVES:
             raise Refusal("busy", f"{len(self._waiting)} solves are waiting already")
         self._waiting.append(_Solve(method, adopt, key, finish))

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import Executor, Future
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from quasigrad.services.client import Client
 from quasigrad.services.daemon.core import Core, Settings, Workers
 from quasigrad.services.daemon.messages import Permission
 from quasigrad.services.daemon.recovery import recover
+from quasigrad.stream.journal import Journal
 from quasigrad.stream.optimizer import Optimizer
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -195,3 +197,12 @@ class Bench:
             for topic, text in messages
             if topic.decode().startswith(prefix)
         ]
+
+
+@contextmanager
+def started(folder, problem=CONTRACT, retain=2**30, **options):
+    """A core on a real journal, which ends without warning."""
+    with closing(Journal(folder, retain)) as journal:
+        bench = Bench(problem, journal, **options)
+        bench.journal = journal
+        yield bench

@@ -3,27 +3,17 @@
 import logging
 import sqlite3
 import tomllib
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 import pytest
-from daemon.harness import CONTRACT, Bench, as_records, assert_same, block, unbroken, usage
+from daemon.harness import CONTRACT, as_records, assert_same, block, started, unbroken, usage
 
 from quasigrad.problem.errors import StateError
-from quasigrad.stream.journal import Journal
 from quasigrad.stream.journal_reader import JournalReader
 
 ROWS = usage(300)
 FILE = tomllib.loads(CONTRACT.read_text())
 LIVE = {"parameters": {"price": 2.0}, "variables": {"contract": {"lower": 10.0}}}
-
-
-@contextmanager
-def started(folder, problem=CONTRACT, retain=2**30, **options):
-    """A daemon that ends without warning."""
-    with closing(Journal(folder, retain)) as journal:
-        bench = Bench(problem, journal, **options)
-        bench.journal = journal
-        yield bench
 
 
 def numbered(seq):
