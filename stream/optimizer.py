@@ -52,9 +52,9 @@ class Optimizer:
         self._warnings = _checked(self.problem)
         self._session: FormulaSession | PlantSession
         if self.problem.spec.measured:
-            from quasigrad.stream.plant import PlantSession
+            from quasigrad.stream import plant
 
-            self._session = PlantSession(self.problem, self._seed)
+            self._session = plant.PlantSession(self.problem, self._seed)
         else:
             self._session = FormulaSession(self.problem, self._seed)
         self._intake = new_intake(self.problem)
