@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from quasigrad.penalties.frozen.solution import Solution as Solution
     from quasigrad.problem.errors import DataError as DataError
     from quasigrad.problem.errors import ProblemError as ProblemError
     from quasigrad.problem.errors import QuasigradError as QuasigradError
@@ -12,6 +13,8 @@ if TYPE_CHECKING:
     from quasigrad.services.client import Client as Client
     from quasigrad.services.client import DaemonError as DaemonError
     from quasigrad.services.client import DaemonTimeout as DaemonTimeout
+    from quasigrad.stream.fleet import Fleet as Fleet
+    from quasigrad.stream.freeze import solve as solve
     from quasigrad.stream.optimizer import Optimizer as Optimizer
     from quasigrad.stream.plant_campaign import minimize as minimize
     from quasigrad.stream.result import Result as Result
@@ -22,14 +25,17 @@ _HOMES = {
     "DaemonError": "services.client",
     "DaemonTimeout": "services.client",
     "DataError": "problem.errors",
+    "Fleet": "stream.fleet",
     "Optimizer": "stream.optimizer",
     "Problem": "problem.model",
     "ProblemError": "problem.errors",
     "QuasigradError": "problem.errors",
     "Result": "stream.result",
+    "Solution": "penalties.frozen.solution",
     "StateError": "problem.errors",
     "Trial": "stream.result",
     "minimize": "stream.plant_campaign",
+    "solve": "stream.freeze",
 }
 __all__ = sorted(_HOMES)
 

@@ -18,6 +18,7 @@ class Solution:
 
     `constraints` has a formula, slack, price and projected for each constraint. `rounds` has a row for each
     round of the outer method, with at least its objective and violation. `evaluations` counts by kind.
+    `lower_value` is Morrison's, with the objective's sign. Only if `is_bound` can no feasible point beat it.
     """
 
     x: Point
@@ -31,6 +32,8 @@ class Solution:
     rounds: list[dict[str, Any]] = field(default_factory=list)
     evaluations: dict[str, int] = field(default_factory=dict)
     restarts: int = 0
+    lower_value: float | None = None
+    is_bound: bool = False
     skipped_by: dict[str, int] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 

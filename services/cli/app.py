@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.services.cli import check, init, replay
+from quasigrad.services.cli import check, init, remote, replay, serve, solve, tune, watch
 
 app = typer.Typer(
     add_completion=False,
@@ -43,6 +43,14 @@ app.command()(init.init)
 app.command()(check.check)
 app.command()(replay.replay)
 app.command()(replay.run)
+app.command()(solve.solve)
+app.command()(tune.tune)
+app.command()(serve.serve)
+app.command()(remote.send)
+app.command()(remote.status)
+app.command()(remote.update)
+app.command()(watch.watch)
+app.command()(serve.keygen)
 
 
 def main() -> None:

@@ -1,0 +1,98 @@
+"""The adaptive-precision methods on a frozen problem. The precision is the sample size."""
+
+import copy
+
+import numpy as np
+
+from quasigrad.penalties import adaptive_precision
+from quasigrad.penalties.approximation import Approximation, Evaluation
+from quasigrad.penalties.frozen.model import Model
+from quasigrad.penalties.frozen.penalty import conclude
+from quasigrad.penalties.frozen.run import Outcome, Run
+from quasigrad.problem.evaluate import Floats
+
+_FIRST_SAMPLE = 256
+_GROWTH = 4
+_BLUR = 1e-5
+
+
+class _Sampled(Approximation):
+    """The model on a sample, at one smoothing, in coordinates where the gradients have unit scale."""
+
+    def __init__(self, model: Model, origin: Floats) -> None:
+        self._model, self._origin, self.equality = model, origin, model.equality
+        self._take(max(_FIRST_SAMPLE, 10 * model.size), model.smoothing)
+        self._axes = _axes(model, origin)
+        self.lower, self.upper = (
+            (bound - origin) / np.diag(self._axes) for bound in (model.lower, model.upper)
+        )
+
+    def _take(self, count: int, smoothing: float) -> None:
+        self._records, self._smoothing = self._model.instance.records.sample(count), smoothing
+        self.precision = len(self._records.rows)
+
+    def point(self, steps: Floats) -> Floats:
+        return self._model.clip(self._origin + self._axes @ steps)
+
+    def evaluate(self, x: Floats) -> Evaluation:
+        model = self._model
+        model.records, model.smoothing, model.latest = self._records, self._smoothing, self.point(x)
+        here = model.expand(model.latest)
+        values = here.values / model.scales
+
+        def gradient(weights: Floats) -> Floats:
+            return np.asarray(np.concatenate([[1], weights]) / model.scales @ here.slopes @ self._axes)
+
+        return Evaluation(values[0], values[1:], gradient)
+
+    def finer(self, x: Floats) -> Approximation | None:
+        model, point = self._model, self.point(x)
+        model.records, model.smoothing = self._records, self._smoothing
+        blurred = model.has_kinks and np.max(model.blur(point, model.values(point)) / model.scales) > _BLUR
+        narrowed = blurred and model.narrow(1 / _GROWTH)
+        if not narrowed and self._records is model.instance.records:
+            return None
+        finer = copy.copy(self)
+        finer._take(_GROWTH * self.precision, model.smoothing)
+        return finer
+
+
+def _axes(model: Model, x: Floats) -> Floats:
+    """Natural sizes, with the unbounded variables decorrelated, since raw columns are often nearly collinear."""
+    reach = model.reach(x)
+    axes, free = np.diag(reach), np.flatnonzero(np.isinf(model.lower) & np.isinf(model.upper))
+    if len(model.records.rows) and model.exact and len(free):
+        bends = model.hessian(model.expand(x), 1 / model.scales) * reach * reach[:, None]
+        sizes, directions = np.linalg.eigh(bends[np.ix_(free, free)])
+        if (largest := np.abs(sizes).max()) > 0:
+            root = (directions / np.sqrt(np.abs(sizes) / largest + 1e-10)) @ directions.T
+            axes[np.ix_(free, free)] = reach[free, None] * root
+    return axes
+
+
+def adapt_precision(run: Run, x: Floats, method: str) -> Outcome:
+    model = run.model
+    sampled, spent = _Sampled(model, x), model.tally.spent
+    settings = adaptive_precision.Settings(
+        conjugate=method == "adaptive-cg", evaluations=(model.tally.limit - spent) // 2
+    )
+    try:
+        found = adaptive_precision.minimize(sampled, np.zeros(model.size), settings)
+    finally:
+        model.records = model.instance.records
+    x, sign = sampled.point(found.x), model.instance.problem.sign
+    for row in found.rounds[:-1]:
+        run.rounds.append(
+            {"start": run.start, "method": method, "objective": sign * row.cost * model.scales[0]}
+            | {"violation": None, "penalty": row.penalty, "sample": row.precision}
+            | {"evaluations": spent + row.evaluations}
+        )
+    if found.rounds:
+        run.record(
+            method, x, model.expand(x), penalty=found.rounds[-1].penalty, sample=found.rounds[-1].precision
+        )
+    if found.status == "unbounded" or found.status == "out of budget":
+        return Outcome(found.status, x)
+    if found.status != "converged":
+        return conclude(run, x)
+    return Outcome("converged", x, found.multipliers * model.scales[0] / model.scales[1:])

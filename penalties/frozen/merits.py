@@ -1,0 +1,81 @@
+"""What a round minimises: convex functions of the cost and the excesses."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from quasigrad.penalties.frozen.rules import Power
+from quasigrad.problem.evaluate import Floats
+
+
+class Slopes(NamedTuple):
+    """First derivatives, and second ones as `diag(second) + outer(coupling, coupling)`."""
+
+    first: Floats
+    second: Floats
+    coupling: Floats | None = None
+
+
+class Merit(Protocol):
+    def __call__(self, values: Floats) -> float: ...
+
+    def slopes(self, values: Floats) -> Slopes: ...
+
+
+@dataclass(frozen=True)
+class ShiftedPenalty:
+    """The augmented Lagrangian. With no multipliers it is the plain penalty."""
+
+    equality: NDArray[np.bool_]
+    stiffness: Floats
+    multipliers: Floats
+    cost_weight: float = 1.0
+
+    def felt(self, values: Floats) -> Floats:
+        """Each excess, or as much of a slack as its multiplier has yet to give up."""
+        return np.where(self.equality, values[1:], np.maximum(values[1:], -self.multipliers / self.stiffness))
+
+    def __call__(self, values: Floats) -> float:
+        felt = self.felt(values)
+        return float(self.cost_weight * values[0] + felt @ (self.multipliers + 0.5 * self.stiffness * felt))
+
+    def slopes(self, values: Floats) -> Slopes:
+        pull = self.multipliers + self.stiffness * values[1:]
+        active = self.equality | (pull > 0)
+        first, second = np.zeros(len(values)), np.zeros(len(values))
+        first[0], first[1:], second[1:] = self.cost_weight, pull * active, self.stiffness * active
+        return Slopes(first, second)
+
+
+@dataclass(frozen=True)
+class Morrison:
+    """psi(cost - level) + mu(length of the violations), with every value in units of its scale."""
+
+    equality: NDArray[np.bool_]
+    scales: Floats
+    level: float
+    psi: Power
+    mu: Power
+
+    def parts(self, values: Floats) -> tuple[float, Floats]:
+        """The cost's height above the level, and the violations with their signs."""
+        violations = np.where(self.equality, values[1:], np.maximum(values[1:], 0)) / self.scales[1:]
+        return (values[0] - self.level) / self.scales[0], violations
+
+    def __call__(self, values: Floats) -> float:
+        height, violations = self.parts(values)
+        return float(self.psi(height) + self.mu(np.sqrt(violations @ violations)))
+
+    def slopes(self, values: Floats) -> Slopes:
+        height, violations = self.parts(values)
+        length = max(np.sqrt(violations @ violations), np.float64(1e-30))
+        secant = self.mu.slope(length) / length
+        first = np.concatenate([[self.psi.slope(height)], secant * violations])
+        second = np.concatenate([[self.psi.bend(height)], secant * (self.equality | (violations > 0))])
+        coupling = None
+        if self.mu.exponent > 2:
+            radial = np.sqrt(self.mu.bend(length) - secant) / length
+            coupling = np.concatenate([[0], radial * violations]) / self.scales
+        return Slopes(first / self.scales, second / self.scales**2, coupling)

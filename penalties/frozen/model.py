@@ -1,0 +1,201 @@
+"""The smooth problem that the methods work on, with counted values, gradients and second derivatives."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from quasigrad.penalties.frozen.convexity import is_convex, shapes
+from quasigrad.penalties.frozen.curvature import Secant
+from quasigrad.penalties.frozen.expansion import Expansion, Formulas
+from quasigrad.penalties.frozen.instance import Instance
+from quasigrad.penalties.frozen.sizes import natural_sizes
+from quasigrad.penalties.frozen.smoothing import smoothed
+from quasigrad.penalties.merit import OutOfBudget
+from quasigrad.problem import graph
+from quasigrad.problem.analysis import pushes
+from quasigrad.problem.evaluate import Floats, average, evaluate, tail
+from quasigrad.problem.graph import Node
+from quasigrad.problem.lowering import Tail, Tie, lower
+
+# Second derivatives and the constraints' slopes are dense matrices.
+MOST_VARIABLES = 5_000
+MOST_SLOPES = 50_000_000
+WIDEST, NARROWEST = 0.1, 1e-13
+_SAMPLE = 2_000
+
+
+@dataclass
+class Tally:
+    """Passes over the records, by what each worked out."""
+
+    limit: int
+    stop: Callable[[], bool] = lambda: False
+    counts: dict[str, int] = field(default_factory=lambda: {"values": 0, "gradients": 0, "hessians": 0})
+
+    @property
+    def spent(self) -> int:
+        return sum(self.counts.values())
+
+    @contextmanager
+    def unlimited(self) -> Iterator[None]:
+        """For the search for a start, without which there would be no point to report."""
+        kept, self.limit, self.stop = (self.limit, self.stop), sys.maxsize, lambda: False
+        try:
+            yield
+        finally:
+            self.limit, self.stop = kept
+
+    def spend(self, kind: str) -> None:
+        if self.spent >= self.limit or self.stop():
+            raise OutOfBudget
+        self.counts[kind] += 1
+
+
+class Model:
+    """Values are the cost and then each excess. Hidden variables, and their ties, follow the user's.
+
+    Kinks are rounded over `smoothing` times the spread of their arguments. `begin` starts each run.
+    """
+
+    def __init__(self, instance: Instance, tally: Tally) -> None:
+        self.instance, self.tally, self.records = instance, tally, instance.records
+        problem = instance.problem
+        self._lowered = lowered = lower(instance.roots, problem.size)
+        ties = [tie.variable - tie.value for tie in lowered.ties]
+        self.size = lowered.size
+        self.equality = np.concatenate([instance.equality, np.ones(sum(tie.size for tie in ties), bool)])
+        self._check_size(len(self.equality) + lowered.averages)
+        self.lower = np.pad(problem.lower, (0, self.size - problem.size), constant_values=-np.inf)
+        self.upper = np.pad(problem.upper, (0, self.size - problem.size), constant_values=np.inf)
+
+        shape = shapes(instance)
+        self.convex = is_convex(instance, shape)
+        self._sample = instance.records.sample(_SAMPLE)
+        self.user_sizes = natural_sizes(instance, shape, self._sample)
+
+        push = pushes(instance.marked_roots, instance.constants)
+        roots, self._gauges = smoothed([*lowered.terms, *lowered.outer, *ties], push)
+        terms, outer = roots[: len(lowered.terms)], roots[len(lowered.terms) :]
+        self._formulas = Formulas(terms, outer, self.size, instance.functions)
+        self.exact = self._formulas.has_hessians
+        self.has_kinks = bool(self._gauges)
+        self.smoothing = WIDEST
+        # Roughly the time of an evaluation, in units of that of a small formula.
+        cells = len(self.records.rows) * sum(
+            10 + node.size / 4 for node in graph.ordered(terms) if not node.args
+        )
+        self.effort = 1 + len(graph.ordered(outer)) / 1_000 + cells / 2e5 + (self.size / 100) ** 2.5
+
+    def _check_size(self, formulas: int) -> None:
+        problem, count = self.instance.problem, self.size + self._lowered.averages
+        if self.size > MOST_VARIABLES:
+            cause = f"there are {self.size:,}, hidden ones included, and solve takes {MOST_VARIABLES:,}."
+            raise problem.error("variables", f"{cause} Stream a larger problem with replay or run.")
+        if max(formulas, count) * count > MOST_SLOPES:
+            cause = (
+                f"{formulas:,} constraints and averages in {self.size:,} variables are too many for solve."
+            )
+            raise problem.error("subject_to", f"{cause} Its limit is {MOST_SLOPES:,} slopes.")
+
+    def begin(self, start: Floats) -> Floats:
+        """The whole starting point for the user's part of it. Sets `sizes` and the widths to suit."""
+        x = np.pad(start, (0, self.size - len(start)))
+        self.sizes = np.pad(self.user_sizes, (0, self.size - len(start)))
+        probe = self.clip(x + 0.3 * self.sizes * np.random.default_rng(0).choice([-1, 1], self.size))
+        hidden: list[tuple[Node, Tail | Tie]] = [(each.threshold, each) for each in self._lowered.tails]
+        hidden += [(each.variable, each) for each in self._lowered.ties]
+        for leaf, each in sorted(hidden, key=lambda pair: pair[0].index[0]):
+            at, body = list(leaf.index), each.body if isinstance(each, Tail) else each.value
+            for point in (x, probe):
+                value = self._on_sample([body], point)[0]
+                level = each.level.detail if isinstance(each, Tail) else 0.0
+                point[at] = tail(value, level, self._sample.weights)[0]
+            self.sizes[at] = self._spreads([body], x, probe)
+        self._widths = self._spreads(self._gauges, x, probe)
+        self._secant = Secant(self.reach(x))
+        self.smoothing = WIDEST
+        while self.has_kinks and self.smoothing > 1e-6 and not np.isfinite(self.values(x)).all():
+            self.smoothing /= 100
+        self.scales = np.ones(1 + len(self.equality))
+        self.origin = self.latest = x
+        return x
+
+    def _on_sample(self, nodes: Sequence[Node], x: Floats) -> list[Floats]:
+        inputs = self._sample.inputs(self.instance.constants) | {graph.VARIABLE: x}
+        if any(graph.AVERAGE in node.reads for node in nodes):
+            terms = self.instance.evaluate(self._lowered.terms, x, self._sample)
+            inputs[graph.AVERAGE] = np.hstack([average(term, self._sample.weights) for term in terms])
+        return evaluate(nodes, inputs, None, self.instance.functions)
+
+    def _spreads(self, nodes: Sequence[Node], x: Floats, probe: Floats) -> Floats:
+        pairs = zip(self._on_sample(nodes, x), self._on_sample(nodes, probe), strict=True)
+        parts = [np.nan_to_num(np.abs([a, b - a]), posinf=0).mean(axis=1).sum(axis=0) for a, b in pairs]
+        spreads = np.concatenate([np.zeros(0), *parts])
+        return np.where(spreads > 0, spreads, 1.0)
+
+    def clip(self, x: Floats) -> Floats:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def narrow(self, factor: float) -> bool:
+        """Narrow the rounding of kinks, and say whether there was room to."""
+        if not self.has_kinks or self.smoothing <= NARROWEST:
+            return False
+        self.smoothing *= factor
+        return True
+
+    def _inputs(self, x: Floats, stretch: float = 1.0) -> dict[str, Floats]:
+        widths = stretch * self.smoothing * self._widths
+        return self.records.inputs(self.instance.constants) | {graph.VARIABLE: x, graph.WIDTH: widths}
+
+    def values(self, x: Floats, stretch: float = 1.0) -> Floats:
+        self.tally.spend("values")
+        return self._formulas.values(self._inputs(x, stretch), self.records.weights)
+
+    def blur(self, x: Floats, values: Floats) -> Floats:
+        """How far the rounding of kinks may have moved each value."""
+        if not self.has_kinks:
+            return np.zeros(len(values))
+        return np.nan_to_num(np.abs(self.values(x, 2.0) - values), nan=np.inf)
+
+    def expand(self, x: Floats) -> Expansion:
+        """Values and slopes. A slope that is infinite on a bound, as a root's is, is taken just inside."""
+        self.tally.spend("gradients")
+        found = Expansion(self._formulas, self._inputs(x), self.records.weights)
+        if not found.is_sound and np.isfinite(found.values).all():
+            self.tally.spend("gradients")
+            margin = 1e-12 * self.reach(x)
+            inside = self.clip(np.clip(x, self.lower + margin, self.upper - margin))
+            values, found = (
+                found.values,
+                Expansion(self._formulas, self._inputs(inside), self.records.weights),
+            )
+            found.values = values
+        return found
+
+    def hessian(self, here: Expansion, weights: Floats) -> Floats:
+        """Second derivatives of `weights @ values`."""
+        if not self.exact:
+            return self._secant(here.x, here.slopes, weights, float(np.abs(weights) @ self.scales))
+        self.tally.spend("hessians")
+        return here.hessian(weights)
+
+    def reach(self, x: Floats) -> Floats:
+        """The unit in which a step from `x` is measured."""
+        return np.maximum(self.sizes, np.abs(x))
+
+    def rescale(self, x: Floats) -> None:
+        """Set `scales`: how much each value changes over a step of natural size from `x`."""
+        here, reach, self.scaled_at = self.expand(x), self.reach(x), x
+        scales = np.linalg.norm(here.slopes * reach, axis=1)
+        scales[1:] = np.maximum(scales[1:], np.abs(here.values[1:]))
+        if self.exact and not self.has_kinks:
+            bends = np.diag(self.hessian(here, np.eye(1, len(scales))[0])) * reach**2
+            scales[0] = max(scales[0], np.abs(bends).max())
+        scales[0] = max(scales[0], 1e-6 * abs(here.values[0]))
+        self.scales = np.where(np.isfinite(scales) & (scales > 1e-150), scales, 1.0)
+
+    def violations(self, values: Floats) -> Floats:
+        return np.where(self.equality, np.abs(values[1:]), np.maximum(values[1:], 0))

@@ -1,0 +1,102 @@
+"""What the outer methods share: the rounds so far, the tests of a point, and the search for a feasible one."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quasigrad.penalties.frozen.expansion import Expansion
+from quasigrad.penalties.frozen.merits import ShiftedPenalty
+from quasigrad.penalties.frozen.model import Model
+from quasigrad.penalties.frozen.newton import Descent, descend
+from quasigrad.penalties.frozen.solution import Status
+from quasigrad.problem.evaluate import Floats
+
+MOST_ROUNDS = 100
+NARROWING = 0.1
+
+
+class Outcome(NamedTuple):
+    """The Lagrangian is `cost + multipliers @ excess`."""
+
+    status: Status
+    x: Floats
+    multipliers: Floats | None = None
+    lower_value: float | None = None
+
+
+@dataclass
+class Run:
+    """One start of a solve. `start` is 0 for the user's, and counts the restarts."""
+
+    model: Model
+    rounds: list[dict[str, Any]] = field(default_factory=list)
+    start: int = 0
+    best: tuple[float, Floats] | None = None
+
+    def record(self, method: str, x: Floats, here: Expansion | None = None, **own: float) -> Floats:
+        """Add a row for a round that ended at `x`, and give the formulas' true values there."""
+        model, instance = self.model, self.model.instance
+        if here is None or model.has_kinks or model.size > instance.problem.size:
+            values = instance.values(x)
+        else:
+            values = here.values
+        violations = instance.violations(values)
+        row = {"start": self.start, "method": method, "objective": instance.problem.sign * values[0]}
+        row |= {"violation": violations.max(initial=0), **own, "evaluations": model.tally.spent}
+        self.rounds.append(row | ({"smoothing": model.smoothing} if model.has_kinks else {}))
+        if (
+            here is not None
+            and self.holds(violations, here)
+            and (self.best is None or values[0] < self.best[0])
+        ):
+            self.best = values[0], x
+        return values
+
+    def allowances(self, here: Expansion) -> Floats:
+        """How far each constraint may be exceeded: a small share of its own terms, and little in any units."""
+        magnitudes = here.magnitudes[1:]
+        share = 1e-10 * np.maximum(magnitudes, 0.01 * self.model.scales[1:])
+        return np.asarray(np.minimum(share, np.maximum(1e-8, 2e-14 * magnitudes)))
+
+    def holds(self, violations: Floats, here: Expansion) -> bool:
+        return bool(np.all(violations <= self.allowances(here)[: len(violations)]))
+
+    def cost_size(self, cost: float) -> float:
+        """What an error in the cost is measured against, though the optimum be 0 or have a large offset."""
+        scale = self.model.scales[0]
+        return float(min(max(abs(cost), 1e-5 * scale), 10 * scale))
+
+    def seek_feasibility(self, x: Floats) -> Descent:
+        """The least violation near `x`, whatever the cost."""
+        model, count = self.model, len(self.model.equality)
+        merit = ShiftedPenalty(model.equality, 1 / model.scales[1:] ** 2, np.zeros(count), cost_weight=0.0)
+        return descend(model, merit, x, 1e-30)
+
+    def infeasibility(self, x: Floats) -> tuple[bool, Floats]:
+        """Whether the violation has a local minimum above zero near `x`, and the point that shows it."""
+        model = self.model
+        while True:
+            least = self.seek_feasibility(x)
+            x, violations = least.x, model.violations(least.here.values)
+            clear = violations - 100 * self.allowances(least.here)
+            if least.end != "minimum" or not np.any(clear > 0):
+                return False, x
+            if np.any(clear > 10 * model.blur(x, least.here.values)[1:]):
+                self.record("least violation", x, least.here)
+                return True, x
+            if not model.narrow(NARROWING):
+                return False, x
+
+    def is_unbounded(self, far: Descent, cost_before: float) -> bool:
+        """Whether a descent that ran off can be made feasible and keep most of its fall."""
+        model, here = self.model, far.here
+        if not here.is_sound:
+            return not np.any(model.violations(model.values(far.x)) > 0)
+        fall = cost_before - here.values[0]
+        if np.any(model.violations(here.values) > 1e-12 * here.magnitudes[1:]):
+            here = self.seek_feasibility(far.x).here
+        feasible = np.all(
+            model.violations(here.values) <= 1e-12 * here.magnitudes[1:] + self.allowances(here)
+        )
+        return bool(feasible and cost_before - here.values[0] > 0.5 * fall > 0)

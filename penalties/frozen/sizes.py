@@ -1,0 +1,47 @@
+"""The natural size of each variable, read from the formulas and the records."""
+
+import numpy as np
+
+from quasigrad.penalties.frozen.convexity import AFFINE, Shape
+from quasigrad.penalties.frozen.instance import Instance, Records
+from quasigrad.problem import graph
+from quasigrad.problem.derivatives import jacobian
+from quasigrad.problem.evaluate import Floats
+from quasigrad.problem.graph import Node
+
+
+def natural_sizes(instance: Instance, shape: dict[Node, Shape], sample: Records) -> Floats:
+    """The change in each variable that matters to the affine parts it stands in.
+
+    In `y - dot(w, x)`, `w[i]` matters once it reaches `|y| / |x[i]|`. The records speak first, then a given
+    start, then the formulas' own numbers.
+    """
+    problem = instance.problem
+
+    def is_part(node: Node) -> bool:
+        return shape[node] == AFFINE and node.reads.isdisjoint(graph.AGGREGATES)
+
+    order = graph.ordered(instance.roots, lambda node: graph.VARIABLE in node.reads and not is_part(node))
+    parts = [node for node in order if graph.VARIABLE in node.reads and is_part(node) and node.args]
+    blocks = [(part, *block) for part in parts for block in jacobian(part)]
+    wanted = list(
+        {node: None for part, _, down, across in blocks for node in (part, down, across or graph.ONE)}
+    )
+    values = instance.evaluate(wanted, np.zeros(problem.size), sample)
+    typical = {node: np.abs(value).mean(axis=0) for node, value in zip(wanted, values, strict=True)}
+
+    # Votes by kind: records with an offset, records without one, and numbers.
+    logs, votes = np.zeros((3, problem.size)), np.zeros((3, problem.size))
+    for part, leaf, down, across in blocks:
+        offset = typical[part].mean() if across else typical[part]
+        slope = typical[down].mean() * typical[across] if across else typical[down]
+        kind = 2 if graph.COLUMN not in part.reads else 0 if np.any(offset) else 1
+        vote = np.broadcast_to(np.log((1 if kind == 1 else offset) / slope), leaf.size)
+        logs[kind, list(leaf.index)] += np.where(np.isfinite(vote), vote, 0)
+        votes[kind, list(leaf.index)] += np.isfinite(vote)
+    with_offset, without_offset, numbers = np.exp(logs / votes)
+    sizes = np.ones(problem.size)
+    for choice in (without_offset, numbers, np.abs(problem.given_start), with_offset):
+        sizes = np.where(choice > 0, choice, sizes)
+    room = problem.upper - problem.lower
+    return np.where(room > 0, np.minimum(sizes, room), sizes)

@@ -1,0 +1,67 @@
+"""Kinks and jumps, rounded off over widths that are inputs of the graph.
+
+A rounded kink is convex in its argument and its width together, and lies above the kink. So the change
+on doubling the widths bounds the error that they cause.
+"""
+
+import math
+from collections.abc import Sequence
+
+from quasigrad.problem import graph
+from quasigrad.problem.graph import Node, apply
+
+
+def smoothed(roots: Sequence[Node], push: dict[Node, int]) -> tuple[list[Node], list[Node]]:
+    """The smooth roots, and for each run of WIDTH leaves the quantity in whose units it is."""
+    gauges: list[Node] = []
+    count = 0
+
+    def width(gauge: Node) -> Node:
+        nonlocal count
+        gauges.append(gauge)
+        count += gauge.size
+        return graph.span(graph.WIDTH, count - gauge.size, gauge.size)
+
+    def rule(node: Node, copy: Node) -> Node:
+        args = copy.args
+        if not _varies(node):
+            return copy
+        if node.op == "abs":
+            return _hyperbola(apply("square", args[0]), width(node.args[0]))
+        if node.op == "norm":
+            return _hyperbola(apply("sum", apply("square", args[0])), width(node))
+        if node.op in ("max", "min"):
+            # (hyperbola - |gap|) / 2, in a form that does not cancel when one side is huge.
+            lead, other = args if node.op == "max" else args[::-1]
+            gap, across = lead - other, width(node.args[0] - node.args[1])
+            size = _hyperbola(apply("square", gap), across) + apply("max", gap, -gap)
+            return copy + (0.5 if node.op == "max" else -0.5) * apply("square", across) / size
+        if node.op == "largest":
+            across = width(apply("largest", apply("abs", node.args[0])))
+            return copy + across * apply("log", apply("sum", apply("exp", (args[0] - copy) / across)))
+        if node.op == "where" and node.args[0].op in ("<", "<=") and _varies(node.args[0]):
+            lesser, greater = node.args[0].args
+            return _blend(copy, width(greater - lesser), push.get(node, 0))
+        return copy
+
+    return graph.rewrite(roots, rule, _varies), gauges
+
+
+def _varies(node: Node) -> bool:
+    return not node.reads.isdisjoint((graph.VARIABLE, graph.AVERAGE))
+
+
+def _hyperbola(square: Node, width: Node) -> Node:
+    return apply("sqrt", square + apply("square", width))
+
+
+def _blend(choice: Node, width: Node, push: int) -> Node:
+    """Pass from one branch to the other within the width, wherever both are defined."""
+    test, first, second = choice.args
+    jump = first - second
+    place = (test.args[1] - test.args[0]) / width
+    if not _varies(jump):  # The ramp then lies on the safe side of the jump, so a limit on it still holds.
+        place = place + push * apply("sign", jump)
+    share = 0.5 + place * (15 / 16 + apply("square", place) * (3 / 16 * apply("square", place) - 5 / 8))
+    near = apply("<", apply("abs", place), 1) * apply("<", apply("abs", jump), math.inf)
+    return apply("where", near, second + share * jump, choice)

@@ -1,0 +1,103 @@
+"""A problem solved on fixed records, from the inner optima that it reads to the reported solution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from quasigrad.penalties.frozen.instance import Instance, Records
+from quasigrad.penalties.frozen.model import Model, Tally
+from quasigrad.penalties.frozen.run import Outcome
+from quasigrad.penalties.frozen.search import Search
+from quasigrad.penalties.frozen.settings import Settings
+from quasigrad.penalties.frozen.solution import Solution
+from quasigrad.problem.evaluate import Floats
+from quasigrad.problem.graph import Node
+from quasigrad.problem.lowering import optima
+from quasigrad.problem.model import Problem
+
+
+class Frozen:
+    """The problem on these records. Making one solves for each `optimum` that its formulas read."""
+
+    def __init__(
+        self, problem: Problem, records: Records, settings: Settings, stop: Callable[[], bool] = lambda: False
+    ) -> None:
+        self._problem, self._records, self._settings = problem, records, settings
+        self._tally = Tally(settings.budget, stop)
+        self._warnings: list[str] = []
+        # Whether each inner optimum is the global one, and whether each at least converged.
+        self._optima_are_global = self._optima_converged = True
+        known: dict[Node, float] = {}
+        with np.errstate(all="ignore"):
+            for node in optima([problem.cost, *(constraint.excess for constraint in problem.constraints)]):
+                known[node] = self._optimum(node.args[0], known)
+            self.instance = Instance(problem, records, problem.cost, range(len(problem.constraints)), known)
+
+    def _optimum(self, cost: Node, known: dict[Node, float]) -> float:
+        problem = self._problem
+        chosen = [at for at, each in enumerate(problem.constraints) if "optimum" not in each.excess.reads]
+        model = Model(Instance(problem, self._records, cost, chosen, known), self._tally)
+        outcome = Search(model, Settings(seed=self._settings.seed)).run(problem.start)
+        if outcome.status == "unbounded":
+            raise problem.error(
+                "optimum", "the cost inside it has no least value. Add bounds or constraints."
+            )
+        self._optima_are_global &= outcome.status == "converged" and model.convex
+        if outcome.status != "converged":
+            self._optima_converged = False
+            self._warnings.append(f"The solve for an optimum(...) ended {outcome.status}.")
+        return float(model.instance.values(outcome.x)[0])
+
+    def solve(self, start: Floats) -> Solution:
+        problem, instance = self._problem, self.instance
+        with np.errstate(all="ignore"):
+            model = Model(instance, self._tally)
+            search = Search(model, self._settings)
+            outcome = search.run(np.clip(start, problem.lower, problem.upper))
+            values = instance.values(outcome.x)
+        if outcome.status == "converged" and not self._optima_converged:
+            outcome = outcome._replace(status="stalled")
+        return Solution(
+            x=problem.named(outcome.x + 0.0),
+            objective=problem.sign * values[0] + 0.0,
+            violation=instance.violations(values).max(initial=0),
+            status=outcome.status,
+            method=self._settings.method,
+            records=len(self._records.rows),
+            constraints=self._constraints(values, outcome),
+            rounds=search.rounds,
+            evaluations=dict(self._tally.counts),
+            restarts=search.restarts,
+            lower_value=None if outcome.lower_value is None else problem.sign * outcome.lower_value,
+            is_bound=outcome.lower_value is not None and model.convex and self._optima_are_global,
+            warnings=[*self._warnings, *search.warnings, *self._advice(outcome, model.convex)],
+        )
+
+    def _constraints(self, values: Floats, outcome: Outcome) -> list[dict[str, Any]]:
+        prices = (
+            np.full(len(values) - 1, np.nan) if outcome.multipliers is None else outcome.multipliers + 0.0
+        )
+        rows, first = [], 0
+        for constraint in self._problem.constraints:
+            size = constraint.excess.size
+            at = slice(first, first + size) if size > 1 else first
+            slack, price = 0.0 - values[1:][at], prices[at]
+            rows.append({"formula": constraint.formula, "slack": slack, "price": price, "projected": False})
+            first += size
+        return rows
+
+    def _advice(self, outcome: Outcome, convex: bool) -> list[str]:
+        if outcome.status == "out of budget" and self._tally.stop():
+            return ["The solve was stopped; this is the best point so far."]
+        if outcome.status == "infeasible":
+            proof = "" if convex else " They are not known to be convex, so another start may do better."
+            return [f"The constraints cannot all hold near this point, which violates them least.{proof}"]
+        return {
+            "unbounded": ["The objective improves without limit. Add bounds or constraints."],
+            "out of budget": [f"The budget of {self._tally.limit:,} evaluations ran out. Give a larger one."],
+            "stalled": [
+                "No step improved this point, but it could not be shown to be a minimum. Usual causes are a "
+                "jump in a formula, the edge of a formula's domain, and constraints that meet at a cusp."
+            ],
+        }.get(outcome.status, [])

@@ -1,0 +1,50 @@
+"""Starting points: the given one made usable, and seeded ones for restarts."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from quasigrad.penalties.frozen.model import Model
+from quasigrad.problem.evaluate import Floats
+
+_MOST_TRIES = 100
+
+
+def usable(model: Model, start: Floats, rng: np.random.Generator) -> Floats:
+    """The start, or if a formula is undefined there the first point tried at which none is."""
+    faults = np.zeros(len(model.instance.places))
+    for candidate in itertools.chain([start], _around(model, start, rng)):
+        x = model.begin(candidate)
+        sound = model.expand(x).sound
+        if sound.all():
+            return x
+        faults += ~sound[: len(faults)]
+    raise model.instance.problem.error(
+        model.instance.places[faults.argmax()],
+        "this formula has no finite value or slope at the start, nor at any other point tried. Look for a log "
+        "or sqrt of a negative number or a division by zero, and give a start or bounds at which it is defined.",
+    )
+
+
+def _around(model: Model, start: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+    problem = model.instance.problem
+    reach = np.maximum(model.user_sizes, np.abs(start))
+    inward = np.where(problem.upper - start < start - problem.lower, -reach, reach)
+    moves = [sign * length * inward for length in (0.1, 0.5, 2, 10, 1e3, 1e6) for sign in (1, -1)]
+    moves += [-share * start for share in (0.5, 0.9, 1)]
+    for move in moves:
+        yield np.clip(start + move, problem.lower, problem.upper)
+    for attempt in range(_MOST_TRIES):
+        yield scattered(model, start, rng, attempt)
+
+
+def scattered(model: Model, centre: Floats, rng: np.random.Generator, attempt: int) -> Floats:
+    """A random point: by turns anywhere between the bounds, and at some distance from the centre."""
+    lower, upper = model.instance.problem.lower, model.instance.problem.upper
+    reach = np.maximum(model.user_sizes, np.abs(centre))
+    x = centre + (1.0, 3.0, 0.3, 1.0, 10.0)[attempt % 5] * reach * rng.standard_normal(len(centre))
+    x = np.where(x < lower, 2 * lower - x, np.where(x > upper, 2 * upper - x, x))
+    outside = (x < lower) | (x > upper)
+    anywhere = np.isfinite(upper - lower) & (outside | (attempt % 2 == 0))
+    return np.clip(np.where(anywhere, lower + (upper - lower) * rng.random(len(x)), x), lower, upper)

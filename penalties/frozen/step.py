@@ -1,0 +1,165 @@
+"""One Newton step: the least of a local model of the merit, within the bounds.
+
+The model keeps the merit exact and linearises only the values inside it, so a single step can meet and
+leave many constraints. Steps are in units of each variable's reach.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from quasigrad.penalties.frozen.merits import Merit, Slopes
+from quasigrad.problem.evaluate import Floats
+
+_MOST_PASSES = 40
+
+
+class Step(NamedTuple):
+    """`gain` is what the model promises. `trough` is a direction of negative curvature, if one was seen."""
+
+    move: Floats
+    gain: float
+    trough: Floats | None
+
+
+class LocalModel:
+    """`merit(values + slopes @ move) + move @ hessian @ move / 2`, for a move between `lower` and `upper`."""
+
+    def __init__(self, merit: Merit, slopes: Floats, hessian: Floats, lower: Floats, upper: Floats) -> None:
+        self._merit, self._slopes, self._hessian = merit, slopes, hessian
+        self._lower, self._upper = lower, upper
+
+    def step(self, values: Floats, radius: float) -> Step:
+        """The step, damped to about this length in directions that do not bend."""
+        move, trough, gain = np.zeros(len(self._lower)), None, 0.0
+        own = self._merit.slopes(values)
+        start = own.first @ self._slopes
+        damping = float(np.linalg.norm(start[self._free(move, start)])) / radius
+        bowl = self._hessian + np.diag(np.full(len(move), damping + 1e-200))
+        best, gradient = Step(move, 0.0, None), start
+        for passes in range(_MOST_PASSES):
+            free = np.flatnonzero(self._free(move, gradient))
+            if not len(free):
+                break
+            matrix = self._matrix(bowl, own, free)
+            direction = self._direction(matrix, gradient, move, free)
+            if direction is None and not passes:
+                mended, lowest = _mirrored(matrix)
+                bowl[np.ix_(free, free)] += mended - matrix
+                if lowest is not None:
+                    trough = np.zeros(len(move))
+                    trough[free] = lowest
+                direction = self._direction(mended, gradient, move, free)
+            if direction is None or not -gradient @ direction > 1e-9 * gain:
+                break
+            moved, whole = self._advance(values, bowl, move, direction, float(gradient @ direction))
+            before, own = own, self._merit.slopes(values + self._slopes @ moved)
+            earlier, gradient = gradient, own.first @ self._slopes + bowl @ moved
+            # Exact for a quadratic, and free of the cancellation in a difference of merits.
+            estimate = -0.5 * (earlier + gradient) @ (moved - move)
+            exact = self._value(values, bowl, move) - self._value(values, bowl, moved)
+            gain += float(exact if exact > 1e-10 * abs(self._merit(values)) else max(estimate, 0))
+            move = moved
+            if start @ move < 0:
+                best = Step(move, gain, None)
+            same_face = np.array_equal(self._free(move, gradient), direction != 0)
+            if whole and same_face and np.array_equal(before.second, own.second):
+                break
+        return best._replace(trough=trough)
+
+    def _free(self, move: Floats, gradient: Floats) -> Floats:
+        held = ((move <= self._lower) & (gradient > 0)) | ((move >= self._upper) & (gradient < 0))
+        return np.asarray(~held & (self._lower < self._upper))
+
+    def _value(self, values: Floats, bowl: Floats, move: Floats) -> float:
+        return self._merit(values + self._slopes @ move) + 0.5 * float(move @ bowl @ move)
+
+    def _matrix(self, bowl: Floats, own: Slopes, free: Floats) -> Floats:
+        active = own.second > 0
+        rows = self._slopes[active][:, free] * np.sqrt(own.second[active])[:, None]
+        if own.coupling is not None:
+            rows = np.vstack([rows, own.coupling @ self._slopes[:, free]])
+        return np.asarray(bowl[free][:, free] + rows.T @ rows)
+
+    def _direction(self, matrix: Floats, gradient: Floats, move: Floats, free: Floats) -> Floats | None:
+        """Newton's direction, without the variables that it would push straight out of their bounds."""
+        direction = np.zeros(len(move))
+        while len(free):
+            solved = _solve(matrix, -gradient[free])
+            if solved is None:
+                return None
+            out = np.where(solved < 0, move[free] <= self._lower[free], move[free] >= self._upper[free])
+            if not out.any():
+                direction[free] = solved
+                break
+            free, matrix = free[~out], matrix[~out][:, ~out]
+        return direction
+
+    def _advance(
+        self, values: Floats, bowl: Floats, move: Floats, direction: Floats, slope: float
+    ) -> tuple[Floats, bool]:
+        """The next move along the direction, and whether the whole of it was taken."""
+        limits = np.where(direction < 0, self._lower, self._upper)
+        rooms = np.where(direction != 0, (limits - move) / direction, np.inf)
+        room, length = float(rooms.min()), 1.0
+        if room < 1:
+            # A path that bends at the bounds can settle many variables at once.
+            here = self._value(values, bowl, move)
+            while length > max(room, 1e-4):
+                bent = np.where(rooms <= length, limits, move + length * direction)
+                if self._value(values, bowl, bent) <= here + 0.1 * length * slope:
+                    return bent, False
+                length /= 2
+            length = room
+        base, rate = values + self._slopes @ move, self._slopes @ direction
+        lean, bend = float(direction @ bowl @ move), float(direction @ bowl @ direction)
+
+        def slope_at(at: float) -> float:
+            return float(self._merit.slopes(base + at * rate).first @ rate) + lean + at * bend
+
+        length = _level_out(slope_at, slope, length)
+        return np.where(rooms <= length, limits, move + length * direction), length == 1
+
+
+def _level_out(slope_at: Callable[[float], float], slope: float, length: float) -> float:
+    """Where a rising slope passes zero, or `length` if it has not by then."""
+    enough = -1e-3 * slope
+    low, high, rise = 0.0, length, slope_at(length)
+    earlier = None
+    for _ in range(60):
+        if rise <= enough or high - low <= 1e-14 * high:
+            break
+        # The slope is piecewise linear and steepest at the far end, so a secant from there is soon exact.
+        guess = (
+            high - rise * (high - earlier[0]) / (rise - earlier[1]) if earlier and earlier[1] > rise else low
+        )
+        guess = guess if low < guess < high else 0.5 * (low + high)
+        found = slope_at(guess)
+        if found < -enough:
+            low, earlier = guess, None
+        else:
+            earlier, high, rise = (high, rise), guess, found
+    return high
+
+
+def _solve(matrix: Floats, target: Floats) -> Floats | None:
+    """None unless the matrix is positive definite, to rounding."""
+    for floor in (1e-14, 1e-11):
+        raised = matrix.copy()
+        raised.flat[:: len(matrix) + 1] *= 1 + floor
+        _, solved, failed = lapack.dposv(raised.T, target, overwrite_a=True)
+        if not failed and np.isfinite(solved).all():
+            return np.asarray(solved)
+    return None
+
+
+def _mirrored(matrix: Floats) -> tuple[Floats, Floats | None]:
+    """The matrix with its negative curvatures turned over, and the direction of the most negative."""
+    units = np.sqrt(np.abs(matrix).max(axis=1))
+    units = np.where(units > 0, units, 1.0)
+    bends, axes = np.linalg.eigh(np.nan_to_num(matrix / units / units[:, None]))
+    mended = (axes * np.maximum(np.abs(bends), 1e-13)) @ axes.T * units * units[:, None]
+    lowest = axes[:, 0] / units
+    return mended, lowest / np.abs(lowest).max() if bends[0] < -1e-11 else None

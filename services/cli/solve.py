@@ -1,0 +1,134 @@
+"""The `solve` command, and the certificate that `replay` can add to its result."""
+
+import csv
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from quasigrad.penalties.frozen.names import METHOD_NAMES
+from quasigrad.penalties.frozen.settings import DEFAULT_BUDGET, Settings
+from quasigrad.problem.errors import DataError, QuasigradError
+from quasigrad.services.cli.options import JsonOption, ProblemArgument, SeedOption
+from quasigrad.services.cli.output import print_result, summary, table
+from quasigrad.services.cli.signals import Interruption
+
+if TYPE_CHECKING:
+    from quasigrad.penalties.frozen.solution import Solution
+    from quasigrad.problem.model import Problem
+
+# A solve holds every record, and a few working copies.
+MOST_READINGS = 50_000_000
+
+CertifyOption = Annotated[
+    bool, typer.Option("--certify", help="Solve the frozen problem at the end, and give the iterate's gap.")
+]
+
+
+def solve(
+    problem_file: ProblemArgument,
+    logs: Annotated[
+        list[str] | None, typer.Argument(metavar="[LOG...]", help="The records, if the problem reads any.")
+    ] = None,
+    method: Annotated[str, typer.Option(metavar="M", help=f"One of {', '.join(METHOD_NAMES)}.")] = "auto",
+    budget: Annotated[int, typer.Option(min=1, metavar="N", help="The most evaluations.")] = DEFAULT_BUDGET,
+    level: Annotated[
+        float | None,
+        typer.Option(metavar="M0", help="Morrison's first level: a value better than the optimum."),
+    ] = None,
+    exponents: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="PSI MU", help="The exponents in Morrison's functional."),
+    ] = None,
+    trace: Annotated[
+        Path | None,
+        typer.Option(metavar="OUT.csv", help="Write a row per round, or a control's trajectories."),
+    ] = None,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
+) -> None:
+    """Solve a problem precisely, on all the records at once."""
+    interruption = Interruption()
+    settings = Settings(method, seed, budget, level, exponents)
+    from quasigrad.problem.model import Problem, read_toml
+    from quasigrad.services.cli import trajectories
+    from quasigrad.services.cli.trace import refuse_overwriting
+    from quasigrad.stream.freeze import refuse_unsolvable, solve_control_table
+
+    refuse_overwriting(trace, [problem_file, *(logs or ())])
+    content = read_toml(problem_file)
+    if is_control := "control" in content:
+        result = solve_control_table(content, str(problem_file), settings, bool(logs)).to_dict()
+    else:
+        problem = Problem(content, origin=str(problem_file))
+        refuse_unsolvable(problem, bool(logs))
+        result = _solve_logs(problem, logs or [], settings, interruption).to_dict()
+
+    if as_json:
+        print_result(result, as_json)
+    elif is_control:
+        trajectories.print_trajectories(result)
+    else:
+        print("\n".join([*summary(result), "", *_effort(result)]), flush=True)
+    if trace is not None:
+        (trajectories.write_trajectories if is_control else _write_rounds)(result, trace)
+    interruption.exit_if_requested()
+
+
+def _solve_logs(
+    problem: "Problem", logs: Sequence[str], settings: Settings, interruption: Interruption
+) -> "Solution":
+    import numpy as np
+
+    from quasigrad.stream.freeze import solve_rows
+    from quasigrad.stream.records import usable_rows
+
+    parts, remarks = [np.zeros((0, len(problem.columns)))], []
+    if logs:
+        from quasigrad.stream.logs.batch import Notes
+        from quasigrad.stream.logs.reader import read_batches
+
+        notes, readings = Notes(), 0
+        Interruption()  # Importing Polars put its own handler in front.
+        with closing(read_batches(logs, problem.columns, problem.spec.stream, notes=notes)) as batches:
+            for batch in batches:
+                parts.append(batch.rows)
+                if (readings := readings + batch.rows.size) > MOST_READINGS:
+                    raise DataError(
+                        f"{logs[0]}: solve holds every record, and its limit is {MOST_READINGS:,} readings. "
+                        "Use `quasigrad replay --certify`, which solves on a sample."
+                    )
+        remarks = notes.messages()
+    rows, skipped_by = usable_rows(problem, np.vstack(parts))
+    parts.clear()
+    try:
+        with interruption.deferred():
+            solution = solve_rows(problem, rows, skipped_by, settings, stop=interruption.requested)
+    except DataError as error:
+        raise DataError("\n    ".join([f"{logs[0]}: {error}", *remarks[:3]])) from None
+    return dataclasses.replace(solution, warnings=[*solution.warnings, *remarks])
+
+
+def _effort(result: Mapping[str, Any]) -> Iterator[str]:
+    counts = ", ".join(f"{count:,} {kind}" for kind, count in result["evaluations"].items() if count)
+    rows = [
+        ("Method", f"{result['method']}, {len(result['rounds']):,} rounds, {result['restarts']:,} restarts"),
+        ("Evaluations", counts),
+    ]
+    if result["is_bound"]:
+        rows.append(("Bound", f"no feasible point does better than {result['lower_value']:.10g}"))
+    return table(rows)
+
+
+def _write_rounds(result: Mapping[str, Any], path: Path) -> None:
+    names = list({name: None for row in result["rounds"] for name in row})
+    try:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.DictWriter(file, names, lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(result["rounds"])
+    except OSError as error:
+        raise QuasigradError(f"{path}: the trace cannot be written: {error.strerror}.") from None
