@@ -39,7 +39,7 @@ class PlantSession:
 
     def __init__(self, problem: Problem, seed: int) -> None:
         _check(problem)
-        self.problem, self.seed = problem, seed
+        self.problem, self.seed = problem, seed % 2**63
         self._hands_off = problem.spec.tuning.average is not None
         self._readings, self._period = Readings(problem), Period(problem)
         self._limits, self._archive = Limits(problem), Archive(problem)
@@ -47,7 +47,7 @@ class PlantSession:
         self.records = self.skipped = self.asked = 0
         self.newest = np.zeros(len(problem.columns))
         with _repeatable():
-            self._method = _METHODS[problem.spec.method.name](self._limits, self._archive, seed)
+            self._method = _METHODS[problem.spec.method.name](self._limits, self._archive, self.seed)
         self.previous = self.goal = self._method.centre
         self.goal_tag = ON_THE_WAY  # while it is a real tag, the plant has yet to reach `goal`
         self._standing: Standing | None = None

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from quasigrad.estimators.tuning.archive import Archive
 from quasigrad.estimators.tuning.basis import basis_of
+from quasigrad.estimators.tuning.failures import failure_wall
 from quasigrad.estimators.tuning.limits import Limits
 from quasigrad.estimators.tuning.local_model import LocalModel
 from quasigrad.estimators.tuning.method import STATUSES, Method
@@ -68,7 +69,8 @@ class AutoTuner(Method):
     def learn(self, tag: int) -> None:
         self.fresh += 1
         if self.fresh >= self.due:
-            self._advance()
+            if not self._retreat():
+                self._advance()
             self.fresh = 0
 
     def restate(self) -> None:
@@ -90,6 +92,20 @@ class AutoTuner(Method):
             self.habits = other.habits.copy()
         self.fresh = other.fresh
         super().inherit(other, source)
+
+    def _retreat(self) -> bool:
+        """If a whole round failed, go back to the last setting that worked, or look farther for one."""
+        _, settings, readings = self.archive.in_order()
+        worked = np.flatnonzero(~np.isnan(readings).any(axis=1))
+        if len(worked) and worked[-1] >= len(settings) - self.fresh:
+            return False
+        if not len(worked):
+            self.axes = self._bounded(self.axes * _MOST_GROWTH)
+        elif not np.array_equal(safe := self.limits.project(settings[worked[-1]]), self.centre):
+            self.axes = self._bounded(self.axes * _MOST_SHRINKING)
+            self.adopt(safe)
+        self.due = self._shortest_round
+        return True
 
     def _advance(self) -> None:
         radius = _RADIUS * np.sqrt(self._size)
@@ -145,10 +161,11 @@ class AutoTuner(Method):
         walls = np.vstack([self.axes, -self.axes])
         room = np.append(problem.upper - self.centre, self.centre - problem.lower)
         reached = room < radius * np.linalg.norm(walls, axis=1)
-        model = LocalModel(
-            self.landscape, self._basis, surfaces, self.centre, self.axes, walls[reached], room[reached]
-        )
-        return model, int(np.sum(distances < 2))
+        near = distances < 2
+        edge, margin = failure_wall(z[near], ~measured[near]) if radius else (walls[:0], room[:0])
+        walls, room = np.vstack([walls[reached], edge]), np.append(room[reached], margin)
+        model = LocalModel(self.landscape, self._basis, surfaces, self.centre, self.axes, walls, room)
+        return model, int(near.sum())
 
     def _stretch(self, model: LocalModel, step: Step) -> Floats:
         """Rescale the axes so that a typical trial costs the same along each: no more than learning needs."""
@@ -167,7 +184,7 @@ class AutoTuner(Method):
             _GAIN_SHARE * gain / size,
         )
         bends, turns = np.linalg.eigh(model.curvature(merit, step.z))
-        bends = np.hypot(bends, _DOUBT * model.spread(merit, "curvature_doubt"))
+        bends = np.maximum(np.abs(bends) - _DOUBT * model.spread(merit, "curvature_doubt"), 0)
         if not np.isfinite(price) or not np.isfinite(slopes[used]).all():
             return np.eye(size)
         if bends.max() == 0 and price == 0:

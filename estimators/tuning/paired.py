@@ -23,7 +23,8 @@ class PairedTuner(Method):
         self.radii = np.zeros(archive.capacity)  # by pair
         self.steps, self.slope_squares = 0, 0.0
         # The user's smoothing is in the variables' own units. The default is a share of each one's range.
-        self._units = np.ones(len(self.centre)) if "smoothing" in limits.problem.schedules else limits.scale
+        polite = np.minimum(limits.scale, 5 * limits.problem.max_move)
+        self._units = np.ones(len(polite)) if "smoothing" in limits.problem.schedules else polite
 
     def propose(self) -> Floats:
         pair, second = divmod(self.proposed + 1, 2)
@@ -71,7 +72,7 @@ class PairedTuner(Method):
             move = 0.2 / k**0.7 * self.limits.scale * scaled / (np.sqrt(self.slope_squares) or 1)
         goal = self.limits.project(np.clip(self.centre - move, -_LARGEST, _LARGEST))
         if np.all(np.abs(goal) < 1e30):
-            self.centre = self.limits.toward(self.centre, goal)
+            self.centre = goal
         else:
             self.status = STATUSES.index("diverged")
 

@@ -50,16 +50,18 @@ class Regression:
         columns = np.column_stack([terms, values])
         columns -= weights @ columns / weights.sum()
         steady = baseline.removed_from(columns)
-        moments = columns.T @ (weights[:, None] * steady)
+        # So scaled, `variance` is that of one reading, with whatever drift cannot be told from noise.
+        kept = baseline.precisions.sum() / weights.sum()
+        moments = columns.T @ (weights[:, None] / kept * steady)
         self.priors: Floats = np.ones(TREND + 1) if start is None else start.priors
         self.variance: float = 0.01 if start is None else start.variance
         self._solve(moments)
         for _ in range(4 if start is None else 2):
-            self._learn_variances(moments, baseline.precisions.sum())
+            self._learn_variances(moments, weights.sum())
             self._solve(moments)
 
         self.residuals: Floats = steady[:, -1] - steady[:, :-1] @ self.coefficients
-        explained = weights**2 * ((steady[:, :-1] @ self._root.T) ** 2).sum(axis=1)
+        explained = weights**2 / kept * ((steady[:, :-1] @ self._root.T) ** 2).sum(axis=1)
         freedom = np.maximum(baseline.precisions - explained, 1e-9 * weights) / weights
         self.left_out: Floats = self.residuals / freedom
         self.standardised: Floats = self.residuals * np.sqrt(weights / freedom)
@@ -86,6 +88,6 @@ class Regression:
         # The slope is small because the same readings chose the centre. Shrinking it would pin the centre.
         self.priors[SLOPE] = max(self.priors[SLOPE], _SLOPE_PRIOR * self.variance)
 
-    def doubt_of(self, row: Floats) -> float:
-        """The posterior variance of `row @ coefficients`."""
-        return float(self.variance * np.sum((self._root @ row) ** 2))
+    def doubt_of(self, rows: Floats) -> float:
+        """The posterior variance of `rows @ coefficients`, summed over the rows."""
+        return float(self.variance * np.sum((rows @ self._root.T) ** 2))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from quasigrad.estimators.tuning.basis import BOWL, CROSS, SLOPE, SQUARE, Basis
+from quasigrad.estimators.tuning.basis import BOWL, CROSS, SQUARE, Basis
 from quasigrad.estimators.tuning.regression import Regression
 from quasigrad.problem.evaluate import Floats
 
@@ -44,7 +44,6 @@ class Surface(NamedTuple):
     noise: float  # between repeated trials
     scatter: float  # about the model: noise and lack of fit
     level_doubt: float
-    slope_doubt: float
     curvature_doubt: float
     habits: Floats
 
@@ -75,12 +74,8 @@ def fit_surface(sample: Sample, values: Floats, habits: Floats, robust: bool) ->
     scatter = float(np.sqrt(fit.variance))
     fitted[usable] = middle + unit * (values - fit.residuals)
     groups = sample.basis.groups
-    size = max(sample.basis.size, 1)
-    bowl = (groups == SQUARE) / size + (groups == BOWL)
-    bends = (
-        fit.doubt_of(bowl)
-        + (fit.doubts[groups == SQUARE].sum() + fit.doubts[groups == CROSS].sum() / 2) / size
-    )
+    squares = np.eye(len(groups))[groups == SQUARE] + (groups == BOWL)
+    bends = (fit.doubt_of(squares) + fit.doubts[groups == CROSS].sum() / 2) / max(len(squares), 1)
     return Surface(
         level=middle + unit * float(shares @ values - terms @ fit.coefficients),
         coefficients=unit * fit.coefficients,
@@ -88,7 +83,6 @@ def fit_surface(sample: Sample, values: Floats, habits: Floats, robust: bool) ->
         noise=unit * _noise(sample, values, fit, scatter),
         scatter=unit * scatter,
         level_doubt=unit * float(np.sqrt(fit.variance * (shares @ shares) + fit.doubt_of(terms))),
-        slope_doubt=unit * float(np.sqrt(fit.doubts[groups == SLOPE].sum())),
         curvature_doubt=unit * float(np.sqrt(bends)),
         habits=habits,
     )
