@@ -15,12 +15,16 @@ _COMPROMISE_SWEEPS = 30
 
 
 @kernel
+def tamed(value: float) -> float:
+    return choose(value == value, clip(value, -_HUGE, _HUGE), 0.0)
+
+
+@kernel
 def take(region: Region, i: int, source: Floats) -> None:
     """Make `source` the base for the variables of constraint i."""
     pattern, base = region.pattern, region.base
     for e in range(pattern.start[i], pattern.start[i + 1]):
-        value = source[pattern.column[e]]
-        base[pattern.column[e]] = choose(value == value, clip(value, -_HUGE, _HUGE), 0.0)
+        base[pattern.column[e]] = tamed(source[pattern.column[e]])
 
 
 @kernel
@@ -67,33 +71,49 @@ def first_broken(region: Region, group: int) -> int:
 
 
 @kernel
-def return_to_origin(region: Region, group: int) -> None:
+def copy_members(region: Region, group: int, source: Floats, target: Floats) -> None:
     pattern = region.pattern
     for m in range(pattern.member_start[group], pattern.member_start[group + 1]):
-        region.point[pattern.member[m]] = region.origin[pattern.member[m]]
+        target[pattern.member[m]] = tamed(source[pattern.member[m]])
+
+
+@kernel
+def compromise(region: Region, group: int) -> None:
+    """Average the projections onto each broken constraint, again and again. The gaps end up shared."""
+    pattern, point, origin, mean = region.pattern, region.point, region.origin, region.dual.anchor
+    members = range(pattern.member_start[group], pattern.member_start[group + 1])
+    votes = region.dual.weight
+    for _ in range(_COMPROMISE_SWEEPS):
+        for m in members:
+            j = pattern.member[m]
+            origin[j], mean[j], votes[j] = clip(point[j], region.shape.lower[j], region.shape.upper[j]), 0, 0
+        for i in range(pattern.group_start[group], pattern.group_start[group + 1]):
+            onto_one(region, i, origin)
+            for e in range(pattern.start[i], pattern.start[i + 1]):
+                j = pattern.column[e]
+                mean[j] += point[j] - origin[j]
+                votes[j] += point[j] != origin[j]
+        for m in members:
+            j = pattern.member[m]
+            point[j] = origin[j] + mean[j] / max(votes[j], 1.0)
 
 
 @kernel
 def onto_several(region: Region, group: int) -> bool:
-    pattern = region.pattern
-    for m in range(pattern.member_start[group], pattern.member_start[group + 1]):
-        value = region.point[pattern.member[m]]
-        region.origin[pattern.member[m]] = choose(value == value, clip(value, -_HUGE, _HUGE), 0.0)
-    return_to_origin(region, group)
+    pattern, point, origin, dual = region.pattern, region.point, region.origin, region.dual
+    copy_members(region, group, point, origin)
+    copy_members(region, group, origin, point)
     broken = first_broken(region, group)
     if broken < 0:
         return True
-    if onto_one(region, broken, region.origin):
-        if first_broken(region, group) < 0:
-            return True
-        region.dual.group = group
-        if enter(region.dual.entry, region):
-            return True
-    # Projections in turn end up crossing the gap between the constraints.
-    return_to_origin(region, group)
-    for _ in range(_COMPROMISE_SWEEPS):
-        for i in range(pattern.group_start[group], pattern.group_start[group + 1]):
-            onto_one(region, i, region.point)
+    possible = onto_one(region, broken, origin)
+    if possible and first_broken(region, group) < 0:
+        return True
+    dual.group = group
+    if possible and enter(dual.entry, region):
+        return True
+    copy_members(region, group, origin, point)
+    compromise(region, group)
     return False
 
 

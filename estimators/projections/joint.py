@@ -9,8 +9,8 @@ import math
 from quasigrad.estimators.projections.direction import find_direction
 from quasigrad.estimators.projections.probe import next_trial, probe, set_floor
 from quasigrad.estimators.projections.response import move_pulls, respond, set_rates
-from quasigrad.estimators.projections.structs import EQUAL, L1_BALL, L2_BALL, Region
-from quasigrad.problem.native.primitives import choose, entry, kernel
+from quasigrad.estimators.projections.structs import EQUAL, L2_BALL, Region
+from quasigrad.problem.native.primitives import choose, kernel
 
 _ENDLESS = 1e200
 _MOST_TRIALS = 200
@@ -86,26 +86,19 @@ def search(region: Region, longest: float) -> float:
     return low
 
 
-@entry
-def project_jointly(region: Region) -> int:
+@kernel
+def climb(region: Region, most_rounds: int) -> bool:
+    """Go on from the present multipliers and pulls. True once the point is the projection."""
     pattern, dual = region.pattern, region.dual
-    members = range(pattern.member_start[dual.group], pattern.member_start[dual.group + 1])
     constraints = range(pattern.group_start[dual.group], pattern.group_start[dual.group + 1])
-    for m in members:
-        j = pattern.member[m]
-        dual.pull[j], dual.pull_rate[j] = region.origin[j], 0.0
-    for i in constraints:
-        dual.multiplier[i] = dual.direction[i] = 0.0
-        for e in range(pattern.start[i], pattern.start[i + 1] if pattern.kind[i] == L1_BALL else 0):
-            dual.kink_pull[e], dual.kink_rate[e] = region.origin[pattern.column[e]], 0.0
-
-    admit, close_tries, worst = True, 0, math.inf
-    for _ in range(300 + 20 * (constraints.stop - constraints.start)):
+    admit, close_tries = True, 0
+    for rounds in range(most_rounds):
+        dual.rounds = rounds
         respond(region, 0.0)
         worst = choose_constraints(region, admit)
         close_tries += worst <= _CLOSE
         if worst <= 1.0 or (worst <= _CLOSE and close_tries > _CLOSE_TRIES):
-            return 1
+            return True
         flat = find_direction(region)
         while dismiss(region):
             flat = find_direction(region)
@@ -116,7 +109,7 @@ def project_jointly(region: Region) -> int:
         set_rates(region, flat)
         step = search(region, longest)
         if step == _ENDLESS:
-            return 0
+            return False
         move_pulls(region, step)
         for i in constraints:
             if pattern.kind[i] != EQUAL:
@@ -125,4 +118,4 @@ def project_jointly(region: Region) -> int:
         admit = step < longest
         if not admit:
             dual.multiplier[blocker] = 0.0
-    return 0
+    return False

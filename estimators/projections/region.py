@@ -17,7 +17,7 @@ from quasigrad.problem.native.struct import Floats
 __all__ = ["Region", "RegionPlan", "project"]
 
 _PROJECT = Entry("quasigrad.estimators.projections.groups", "project_groups")
-_JOINT = Entry("quasigrad.estimators.projections.joint", "project_jointly")
+_JOINT = Entry("quasigrad.estimators.projections.approach", "project_jointly")
 
 
 class RegionPlan:
@@ -89,7 +89,7 @@ class RegionPlan:
         dual.multiplier, dual.direction, dual.residual, dual.tolerance = np.zeros((4, count))
         dual.chosen, dual.first, dual.offset = np.zeros((3, count), np.int64)
         dual.diagonal, dual.pivot, dual.solution = np.zeros((3, count))
-        dual.pull, dual.pull_rate, dual.gross_rate = np.zeros((3, size))
+        dual.pull, dual.pull_rate, dual.gross_rate, dual.inside = np.zeros((4, size))
         dual.weight, dual.anchor, dual.ease, dual.speed = np.zeros((4, size))
         dual.gradient, dual.kink_pull, dual.kink_rate = np.zeros((3, len(self._pattern.column)))
         return dual

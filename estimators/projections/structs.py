@@ -64,6 +64,7 @@ class Dual(Struct):
     group: int
     working: int  # how many constraints `chosen` lists
     curvature: float
+    rounds: int  # taken by the last climb
     # For each constraint
     multiplier: Floats
     direction: Floats
@@ -86,6 +87,7 @@ class Dual(Struct):
     anchor: Floats
     ease: Floats
     speed: Floats
+    inside: Floats
     # For each entry
     gradient: Floats
     kink_pull: Floats
