@@ -1,0 +1,217 @@
+"""An optimizer for each key of a stream, all on one compiled kernel."""
+
+import operator
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from quasigrad.problem.errors import DataError, QuasigradError, StateError, suggestion
+from quasigrad.problem.evaluate import UserFunction
+from quasigrad.problem.model import Problem, ProblemSource, load_problem
+from quasigrad.stream import snapshot
+from quasigrad.stream.fleet_keys import MAX_KEY_LENGTH, key_of, split_by_key
+from quasigrad.stream.fleet_state import Member, joined, parted
+from quasigrad.stream.optimizer import Optimizer, Prepared
+from quasigrad.stream.records import as_columns, as_matrix
+from quasigrad.stream.result import Result
+
+MAX_KEYS = 100_000
+VERSION = 1
+_RECORDS_PER_TURN = 4096
+
+
+class Fleet:
+    """Keeps a decision for each value of the column that `[stream] by` names.
+
+    Each key gets the bits that a lone `Optimizer` with the same seed would get from that key's records.
+    Records with no key are counted in `keyless`, and those of any key after the first `max_keys` in
+    `refused`. One thread at a time may use a fleet, except for `prepare`.
+    """
+
+    def __init__(self, problem: ProblemSource, seed: int = 0, *, max_keys: int = MAX_KEYS) -> None:
+        self.problem = load_problem(problem)
+        self.by = key_column(self.problem)
+        self.columns = self.problem.columns
+        self.max_keys = operator.index(max_keys)
+        if self.max_keys < 1:
+            raise QuasigradError("max_keys must be at least 1.")
+        self.revision = self.keyless = self.refused = 0
+        self._seed = operator.index(seed)
+        self._members: dict[str, Member] = {}
+        self._idle = Optimizer(self.problem, self._seed)  # compiles now, and vets updates before any key
+
+    def learn_one(self, record: Mapping[str, Any], key: Any = None) -> None:
+        """Take a record. Its key is in the record unless it is given here."""
+        if not hasattr(record, "get"):
+            raise DataError(f"a record maps column names to values; this is a {type(record).__name__}.")
+        value = record.get(self.by) if key is None else key
+        member = self._members.get(value) if isinstance(value, str) else None
+        if member := member or self._member_for(key_of(value), 1):
+            member.learn_one(record)
+
+    def learn_many(self, frame: Any, keys: Any = None) -> None:
+        """Take what `Optimizer.learn_many` takes. The keys are a column of it unless they are given here.
+
+        Python does some work for each key in the batch, so with many keys, long batches are the fastest.
+        """
+        for _ in self.learn_in_turns(frame, keys):
+            pass
+
+    def learn_in_turns(self, frame: Any, keys: Any) -> Iterator[int]:
+        """`learn_many`, a key at a time. Yields a count of records after each turn, for a caller to stop."""
+        rows = as_matrix(frame, self.columns)
+        if rows is None:
+            rows = np.column_stack(as_columns(frame, self.columns))
+        for key, own in split_by_key(rows, self._keys_in(frame) if keys is None else keys):
+            member = self._member_for(key, len(own))
+            for start in range(0, len(own), _RECORDS_PER_TURN):
+                turn = own[start : start + _RECORDS_PER_TURN]
+                if member:
+                    member.learn_many(turn)
+                yield len(turn)
+
+    def _keys_in(self, frame: Any) -> Any:
+        is_array = isinstance(frame, np.ndarray)
+        names = frame.dtype.names or () if is_array else getattr(frame, "columns", frame)
+        if self.by not in names:
+            mend = suggestion(self.by, map(str, names)) or " Add it, or pass `keys`."
+            raise DataError(f"there is no column {self.by!r}, which holds the fleet's keys.{mend}")
+        return frame[self.by]
+
+    def _member_for(self, key: str | None, records: int) -> Member | None:
+        """The key's optimizer, new if need be. If it cannot have one, its records are counted as skipped."""
+        if key is None:
+            self.keyless += records
+            return None
+        if key not in self._members:
+            if len(self._members) >= self.max_keys:
+                self.refused += records
+                return None
+            self._members[key] = Member(self.problem, self._seed)
+            self._members[key].revision = self.revision
+        return self._members[key]
+
+    def update(self, **changes: Any) -> None:
+        """Change the problem for every key, present and future. Takes what `Optimizer.update` takes."""
+        self.apply(self.prepare(**changes))
+
+    def prepare(self, **changes: Any) -> Prepared:
+        """The slow half of `update`. It changes nothing, so another thread may run it during learning."""
+        return self._idle.prepare(**changes)
+
+    def apply(self, prepared: Prepared) -> None:
+        """The half of `update` that moves each key on to the new problem."""
+        self._idle.apply(prepared)
+        prepared = Prepared(self.problem, self._idle.problem, prepared.changes)
+        for member in self._members.values():
+            member.apply(prepared._replace(base=member.problem))
+        self.problem = prepared.problem
+        self.revision += 1
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __iter__(self) -> Iterator[str]:
+        """The keys, as text, in the order that they first came."""
+        return iter(self._members)
+
+    def __contains__(self, key: object) -> bool:
+        return key_of(key) in self._members
+
+    def __getitem__(self, key: Any) -> Optimizer:
+        """One key's optimizer, for its history or to adopt a point. Update it only through the fleet."""
+        if (member := self._members.get(key_of(key) or "")) is None:
+            raise DataError(f"no record has had {self.by} = {key!r:.80}.")
+        return member
+
+    def result(self, key: Any) -> Result:
+        return self[key].result()
+
+    def results(self) -> dict[str, Result]:
+        return {key: member.result() for key, member in self._members.items()}
+
+    def warnings(self) -> list[str]:
+        """What to say about the records that reached no optimizer."""
+        causes = {
+            f"their {self.by!r} was empty or over {MAX_KEY_LENGTH} characters long": self.keyless,
+            f"the fleet is at its limit of {self.max_keys:,} keys": self.refused,
+        }
+        return [f"{count:,} record(s) were skipped, as {cause}." for cause, count in causes.items() if count]
+
+    def snapshot(self) -> bytes:
+        """All of the state, for `restore`."""
+        dumps = [member.dump() for member in self._members.values()]
+        header = {
+            "fleet": VERSION,
+            "problem": self.problem.to_dict(),
+            "origin": self.problem.origin,
+            "functions": list(self.problem.functions),
+            "seed": self._seed,
+            "revision": self.revision,
+            "max_keys": self.max_keys,
+            "keyless": self.keyless,
+            "refused": self.refused,
+            "keys": [[key, faults] for key, (faults, _) in zip(self._members, dumps, strict=True)],
+        }
+        return snapshot.pack(header, joined([arrays for _, arrays in dumps]))
+
+    @classmethod
+    def restore(
+        cls, saved: bytes, *, functions: Mapping[str, UserFunction] | None = None, name: str = "the snapshot"
+    ) -> Self:
+        """The fleet that gave this snapshot. Code is never stored, so pass its `functions` again."""
+        try:
+            header, arrays = snapshot.unpack(saved)
+            fleet = cls(_saved_problem(header, functions or {}), header["seed"], max_keys=header["max_keys"])
+            fleet.revision, fleet.keyless, fleet.refused = (
+                operator.index(header[count]) for count in ("revision", "keyless", "refused")
+            )
+            for (key, faults), state in zip(header["keys"], parted(arrays, len(header["keys"])), strict=True):
+                member = fleet._members[key] = Member(fleet.problem, fleet._seed)
+                member.revision = fleet.revision
+                member.fill(faults, state)
+        except (KeyError, TypeError, ValueError) as error:
+            cause = error if isinstance(error, QuasigradError) else f"it is damaged ({error!r})"
+            raise StateError(f"{name} cannot be opened: {str(cause).rstrip('.')}.") from None
+        return fleet
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a snapshot. A save that is cut short leaves the file as it was."""
+        snapshot.write_atomically(path, self.snapshot())
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, functions: Mapping[str, UserFunction] | None = None
+    ) -> Self:
+        return cls.restore(snapshot.read_file(path), functions=functions, name=str(path))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self.snapshot(), self.problem.functions)
+
+
+def key_column(problem: Problem) -> str:
+    """The column that the problem's fleet is keyed by. Raises ProblemError if it cannot have a fleet."""
+    if problem.spec.stream.by is None:
+        raise problem.error("stream.by", 'a fleet needs the column of its keys, as in by = "device".')
+    if problem.spec.measured or not problem.columns:
+        raise problem.error("stream.by", "a fleet needs a problem with [data] and no `measured` readings.")
+    return problem.spec.stream.by
+
+
+def _saved_problem(header: Mapping[str, Any], functions: Mapping[str, UserFunction]) -> Problem:
+    if "fleet" not in header:
+        raise StateError("it holds one optimizer, not a fleet. Open it with Optimizer")
+    if header["fleet"] > VERSION:
+        raise StateError(
+            f"it has fleet version {header['fleet']}, and this release reads up to {VERSION}. Upgrade quasigrad"
+        )
+    if absent := [name for name in header["functions"] if name not in functions]:
+        raise StateError(f"it needs the function {absent[0]!r}. Pass it in `functions`")
+    own = {name: functions[name] for name in header["functions"]}
+    return Problem(header["problem"], functions=own, origin=header["origin"])
+
+
+def _restore(saved: bytes, functions: Mapping[str, UserFunction]) -> Fleet:
+    return Fleet.restore(saved, functions=functions)
