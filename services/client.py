@@ -147,7 +147,10 @@ class Client:
             socket.subscribe(topic)
             while True:
                 if socket.poll(milliseconds(min(self._timeout, 3 * daemon["heartbeat"]))):
-                    yield orjson.loads(socket.recv_multipart()[-1])
+                    published, text = socket.recv_multipart()
+                    # ZeroMQ matches by prefix, which would give the key "a/b" to a subscriber of "a".
+                    if not re.fullmatch("iterate/.+/", topic, re.DOTALL) or published == topic.encode():
+                        yield orjson.loads(text)
                 elif (moved := self.status()["daemon"])["publish"] != daemon["publish"]:
                     socket.disconnect(self._reachable(daemon["publish"]))
                     socket.connect(self._reachable(moved["publish"]))

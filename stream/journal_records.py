@@ -86,7 +86,7 @@ class JsonRecords:
         return np.frombuffer(flat).reshape(len(items), len(columns))
 
     def keys(self, column: str, start: int, stop: int) -> list[str | None]:
-        return [as_key(_find(item, column)) for item in self.items[start:stop]]
+        return _as_keys([_find(item, column) for item in self.items[start:stop]])
 
     def names(self) -> Iterator[str]:
         return chain.from_iterable(map(_names, self.items))
@@ -96,9 +96,17 @@ def as_key(value: Any) -> str | None:
     """A fleet's key, as a log's cell would give it. 7, 7.0 and " 7" are one key."""
     if isinstance(value, str):
         return unicodedata.normalize("NFC", value.strip()) or None
-    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+    if not isinstance(value, int | float) or not math.isfinite(value):
         return None
     return str(int(value) if value == int(value) else value)
+
+
+def _as_keys(values: list[Any]) -> list[str | None]:
+    try:
+        spelled = {value: as_key(value) for value in set(values)}
+    except TypeError:  # A list or an object is among them.
+        return list(map(as_key, values))
+    return list(map(spelled.__getitem__, values))
 
 
 def _names(record: Any, prefix: str = "") -> Iterator[str]:
@@ -162,8 +170,8 @@ class RowBlock:
 
     def keys(self, column: str, start: int, stop: int) -> list[str | None]:
         if column in self._labels:
-            return list(map(as_key, self._labels[column][start:stop]))
-        return list(map(as_key, self.rows([column], start, stop)[:, 0].tolist()))
+            return _as_keys(self._labels[column][start:stop])
+        return _as_keys(self.rows([column], start, stop)[:, 0].tolist())
 
 
 def _block_header(header: Any) -> tuple[tuple[str, ...], dict[str, list[Any]]]:

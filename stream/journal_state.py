@@ -1,4 +1,4 @@
-"""What a journal's entries build: an optimizer, and the counters that go with it.
+"""What a journal's entries build: an optimizer or a fleet, and the counters that go with it.
 
 The daemon, its restart and a replay all apply inputs through this one class, so they agree bit for bit.
 """
@@ -10,6 +10,8 @@ from typing import Any, Self
 
 from quasigrad.problem.errors import QuasigradError, StateError
 from quasigrad.problem.model import Problem
+from quasigrad.stream.fleet import Fleet
+from quasigrad.stream.fleet_keys import key_of
 from quasigrad.stream.journal_inputs import Input, Sources
 from quasigrad.stream.journal_reader import CHECKPOINT, Entry
 from quasigrad.stream.optimizer import Optimizer
@@ -17,29 +19,32 @@ from quasigrad.stream.optimizer import Optimizer
 _KINDS = ("records", "step", "update", "ask", "tell", "adopt")
 
 Answer = dict[str, Any]
-Key = str | None
+Key = str | None  # None stands for the lone optimizer, or for a fleet as a whole.
 
 
 class StreamState:
-    def __init__(self, optimizer: Optimizer, seed: int, problem_file: dict[str, Any]) -> None:
+    def __init__(self, optimizer: Optimizer | Fleet, seed: int, problem_file: dict[str, Any]) -> None:
         self.optimizer = optimizer
+        self.fleet = optimizer if isinstance(optimizer, Fleet) else None
         self.seed = seed
         self.problem_file = problem_file  # As last read, without the live updates.
         self.sequence = 0  # Counts records and steps one by one, and every other input once.
-        self.record_time: float | None = None
-        self.changed: OrderedDict[Key, None] = OrderedDict()  # For a publisher, which takes them out.
         self.sources = Sources()
+        self.changed: OrderedDict[Key, None] = OrderedDict()  # For a publisher, which takes them out.
+        self._record_times: dict[Key, float] = {}
 
     @classmethod
     def start(cls, problem: Problem, seed: int) -> Self:
-        return cls(Optimizer(problem, seed=seed), seed, problem.to_dict())
+        kind = Optimizer if problem.spec.stream.by is None else Fleet
+        return cls(kind(problem, seed), seed, problem.to_dict())
 
     @classmethod
     def restore(cls, checkpoint: Entry) -> Self:
         header = checkpoint.header
-        state = cls(Optimizer.restore(checkpoint.body), header["seed"], header["problem_file"])
-        state.sequence, state.record_time = header["sequence"], header["record_time"]
-        state.sources = Sources(header["sources"])
+        kind = Fleet if "by" in header["problem_file"].get("stream", {}) else Optimizer
+        state = cls(kind.restore(checkpoint.body), header["seed"], header["problem_file"])
+        state.sequence, state.sources = header["sequence"], Sources(header["sources"])
+        state._record_times = dict(header["record_times"])
         return state
 
     def checkpoint(self, through: int, time: float) -> Entry:
@@ -47,34 +52,46 @@ class StreamState:
             "seed": self.seed,
             "problem_file": self.problem_file,
             "sequence": self.sequence,
-            "record_time": self.record_time,
+            "record_times": list(self._record_times.items()),
             "sources": self.sources.listed(),
         }
         return Entry(CHECKPOINT, time, header, self.optimizer.snapshot(), through)
 
-    def figures(self) -> dict[str, int]:
-        return {"sources": len(self.sources)}
-
     def all_keys(self) -> list[Key]:
-        return [None]
+        return [None] if self.fleet is None else list(self.fleet)
 
     def known_key(self, key: str | int | None) -> Key:
-        if key is not None:
+        """A key from a request, in its one spelling."""
+        if key is None:
+            return None
+        if self.fleet is None:
             raise QuasigradError("a key needs a fleet, and the problem has no [stream] by")
-        return None
+        if key not in self.fleet:
+            raise QuasigradError(f"no record has had {self.fleet.by} = {key!r:.80}")
+        return key_of(key)
 
     def member(self, key: Key) -> Optimizer:
-        return self.optimizer
+        if not isinstance(self.optimizer, Fleet):
+            return self.optimizer
+        if key is None:
+            raise QuasigradError(f"the problem is a fleet by {self.optimizer.by!r}, so give a key")
+        return self.optimizer[key]
 
-    def result(self, key: Key = None) -> dict[str, Any]:
-        stamps = {"sequence": self.sequence, "revision": self.optimizer.revision}
-        return self.optimizer.result().to_dict() | stamps | {"record_time": self.record_time}
+    def result(self, key: Key) -> dict[str, Any]:
+        return self.member(key).result().to_dict() | self.stamps(key)
 
-    def apply(self, item: Input, slice_size: Callable[[], int]) -> Generator[int, None, Answer]:
+    def stamps(self, key: Key) -> dict[str, Any]:
+        return ({} if key is None else {"key": key}) | {
+            "sequence": self.sequence,
+            "revision": self.optimizer.revision,
+            "record_time": self._record_times.get(key),
+        }
+
+    def apply(self, item: Input, slice_size: Callable[[], int]) -> Generator[None, None, Answer]:
         """Apply an input, or raise QuasigradError and change nothing.
 
-        Records and steps are taken a slice at a time, and each slice's size is yielded, so that the caller
-        can read results or attend to other things in between.
+        Records and steps are taken a slice at a time, with a pause between slices, so that the caller can
+        read results or attend to other things.
         """
         if self.sources.has_applied(item):
             return {"duplicate": True}
@@ -82,22 +99,20 @@ class StreamState:
         answer: Answer = {}
         if item.kind in ("records", "step"):
             done, total = 0, item.header["count"] if item.kind == "step" else len(item.records or ())
-            while count := min(slice_size(), total - done):
+            while done < total:
+                if done:
+                    yield
+                count = min(slice_size(), total - done)
                 self._advance(item, done, done + count)
                 self.sequence += count
-                self.changed[None] = None
                 done += count
-                if done == total:
-                    break
-                yield count
         else:
             answer = self._act(item)
             self.sequence += 1
-            self.changed[None] = None
         self.sources.note(item)
         return answer
 
-    def reapply(self, item: Input, slice_size: Callable[[], int]) -> Iterator[int]:
+    def reapply(self, item: Input, slice_size: Callable[[], int]) -> Iterator[None]:
         """Apply a stored input as the daemon did. One that it refused is refused again, in silence."""
         if item.kind not in _KINDS:
             raise StateError(f"the journal holds an input of the unknown kind {item.kind!r}")
@@ -108,28 +123,40 @@ class StreamState:
             yield from self.apply(item, slice_size)
 
     def _advance(self, item: Input, start: int, stop: int) -> None:
+        touched: list[Key] = [None]
         if item.records is None:
-            self.optimizer.step(stop - start)
+            self.member(None).step(stop - start)
         else:
-            self.optimizer.learn_many(item.records.rows(self.optimizer.columns, start, stop))
-            self.record_time = item.time
+            rows = item.records.rows(self.optimizer.columns, start, stop)
+            if self.fleet is None:
+                self.optimizer.learn_many(rows)
+            else:
+                keys = item.records.keys(self.fleet.by, start, stop)
+                self.fleet.learn_many(rows, keys)
+                touched = [key for key in dict.fromkeys(keys) if key in self.fleet]
+            for key in (None, *touched):
+                self._record_times[key] = item.time
+        for key in touched:
+            self.changed[key] = None
 
     def _act(self, item: Input) -> Answer:
-        header = item.header
+        header, key = item.header, item.header.get("key")
+        answer: Answer = {}
         match item.kind:
             case "update":
                 if item.prepared is not None:
                     self.optimizer.apply(item.prepared)
                 self.problem_file = header.get("problem_file", self.problem_file)
+                self.changed.update(dict.fromkeys(self.all_keys()))
                 return {"revision": self.optimizer.revision}
             case "ask":
-                trial = self.optimizer.ask()
-                return {"id": trial.id, "x": trial.x}
+                answer = self.member(key).ask()._asdict()
             case "tell":
-                self.optimizer.tell(header["id"], header.get("readings"))
-                self.record_time = item.time
+                self.member(key).tell(header["id"], header.get("readings"))
+                self._record_times[key] = item.time
             case "adopt":
                 if header["revision"] != self.optimizer.revision:
                     raise QuasigradError("the problem was updated during the solve")
-                self.optimizer.adopt(header["x"])
-        return {}
+                self.member(key).adopt(header["x"])
+        self.changed[key] = None
+        return answer

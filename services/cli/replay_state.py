@@ -44,7 +44,7 @@ def replay_state(folder: Path, trace: Path | None, trace_every: int | None, as_j
             show(replaying.state.sequence, share)
             if interruption.requested():
                 break
-    result = replaying.state.result()
+    result = replaying.state.result(None)
     remarks = []
     if replaying.first_sequence and trace is not None:
         remarks.append(

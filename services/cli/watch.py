@@ -36,8 +36,10 @@ def watch(
     server_key: ServerKeyOption = None,
 ) -> None:
     """Follow a daemon: a live view on a terminal, and JSON lines when piped."""
+    from quasigrad.stream.journal_records import as_key
+
     with connect(control, timeout, key, server_key) as client:
-        topic = "iterate" if member is None else f"iterate/{client.status(member)['key']}/"
+        topic = "iterate" if member is None else f"iterate/{as_key(member)}/"
         messages = itertools.islice(client.subscribe("event" if events else topic), count)
         if as_json or events or not sys.stdout.isatty():
             _print_lines(messages)

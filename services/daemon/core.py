@@ -76,7 +76,8 @@ class Core:
             **self._facts,
             **self._endpoints,
             **self._counts,
-            **self._state.figures(),
+            **({} if self._state.fleet is None else {"keys": len(self._state.fleet)}),
+            "sources": len(self._state.sources),
             "heartbeat": self.publisher.heartbeat,
             "queued": pipeline.length,
             "waiting_updates": len(self._updates),
@@ -222,7 +223,10 @@ class Core:
             item.records = (
                 self._checked(RowBlock(blocks[0])) if blocks else JsonRecords(_listed(request.records))
             )
-        elif request.op != "step" and not self._state.optimizer.problem.spec.measured:
+        elif request.op == "step":
+            if self._state.optimizer.columns:
+                raise QuasigradError("step: the problem steps on its data")
+        elif not self._state.optimizer.problem.spec.measured:
             raise QuasigradError(f"{request.op}: the problem lists nothing under 'measured'")
         return item
 

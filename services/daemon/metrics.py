@@ -56,13 +56,13 @@ def serve_metrics(address: str, may_be_public: bool, resources: ExitStack) -> tu
 
 
 class Metrics(Collector):
-    """Runs on the HTTP server's threads, so it reads only counters and the result last published."""
+    """Runs on the HTTP server's threads, so it reads only counters and what was published."""
 
     def __init__(self, core: Core) -> None:
         self._core = core
 
     def collect(self) -> Iterator[Metric]:
-        figures = self._core.publisher.latest | self._core.figures()
+        figures = self._core.publisher.latest() | self._core.figures()
         for family, names in ((CounterMetricFamily, _COUNTERS), (GaugeMetricFamily, _GAUGES)):
             for name, meaning in names.items():
                 if figures.get(name) is not None:

@@ -63,7 +63,7 @@ class Pipeline:
         self._unstored: deque[Job] = deque()
         self._writing: tuple[list[Job], Future[None]] | None = None
         self._stored: deque[Job] = deque()
-        self._applying: Generator[int, None, Answer] | None = None
+        self._applying: Generator[None, None, Answer] | None = None
         self._slice = _FIRST_SLICE
         self._retry_at = 0.0
         self.length = self.size = self.commits = self.checkpoints = 0
@@ -98,24 +98,25 @@ class Pipeline:
         self._store(now)
         began = clock = time.perf_counter()
         while self._stored and clock - began < _TURN_SECONDS:
-            count = self._apply_some(self._stored[0])
+            unfinished = self._apply_some(self._stored[0])
             previous, clock = clock, time.perf_counter()
             self._work_seconds += clock - previous
             if clock - previous > _TURN_SECONDS:
                 self._slice = max(1, int(self._slice * _TURN_SECONDS / (clock - previous)))
-            elif count and clock - previous < _TURN_SECONDS / 2:
+            elif unfinished and clock - previous < _TURN_SECONDS / 2:
                 self._slice = min(2 * self._slice, _LARGEST_SLICE)
             if self._checkpoint_is_due(now):
                 self.checkpoint(now)
         self._store(now)
 
-    def _apply_some(self, job: Job) -> int:
-        """Apply a slice of the job. Returns the slice's size, or 0 once the job is finished."""
+    def _apply_some(self, job: Job) -> bool:
+        """Apply a slice of the job, and say whether there is more."""
         outcome: Outcome = {}
         if isinstance(job.content, Input):
             self._applying = self._applying or self._state.apply(job.content, lambda: self._slice)
             try:
-                return next(self._applying)
+                next(self._applying)
+                return True
             except StopIteration as end:
                 outcome = end.value
             except QuasigradError as error:
@@ -129,7 +130,7 @@ class Pipeline:
             self._work_bytes += job.size
         self._applied_id = job.id or self._applied_id
         self._finish(self._stored.popleft(), outcome)
-        return 0
+        return False
 
     def _finish(self, job: Job, outcome: Outcome) -> None:
         self.length -= 1

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import orjson
@@ -11,7 +11,10 @@ import orjson
 from quasigrad.services.daemon.log import log
 from quasigrad.stream.journal_state import Key, StreamState
 
+_COUNTS = ("records", "skipped", "drifts")
+_BEST_TO_WORST = ("waiting", "running", "infeasible", "unbounded", "diverged")
 _TURN_SECONDS = 0.005
+_CATCH_UP_SECONDS = 0.05
 _BUSY_INTERVAL = 0.01
 _MOST_HEARTBEATS_PER_SECOND = 1000
 
@@ -19,10 +22,10 @@ _MOST_HEARTBEATS_PER_SECOND = 1000
 @dataclass(slots=True)
 class _Published:
     topic: bytes
-    text: bytes
-    status: str
-    drifts: int
-    warnings: list[str]
+    text: bytes = b""
+    status: str = "waiting"
+    warnings: list[str] = field(default_factory=list)
+    counts: tuple[int, int, int] = (0, 0, 0)  # Of _COUNTS.
 
 
 class Publisher:
@@ -34,17 +37,35 @@ class Publisher:
         self._certificates: dict[Key, dict[str, Any]] = {}
         self._outbox: list[tuple[bytes, bytes]] = []
         self._next_turn = 0.0
-        self.latest: dict[str, Any] = {}
+        self._lone_result: dict[str, Any] = {}
+        self._fleet_counts = [0] * len(_COUNTS)
+        self._fleet_statuses = dict.fromkeys(_BEST_TO_WORST, 0)
+        state.changed.clear()
         for key in state.all_keys():
             self._refresh(key, announce=False)
-            self._wanted[key] = None
-        state.changed.clear()
 
     @property
     def heartbeat(self) -> float:
         return max(self._heartbeat, len(self._results) / _MOST_HEARTBEATS_PER_SECOND)
 
+    def latest(self) -> dict[str, Any]:
+        """The result last published, or a fleet's totals. It asks no optimizer, so suits any thread."""
+        fleet = self._state.fleet
+        if fleet is None:
+            return self._lone_result
+        totals = dict(zip(_COUNTS, self._fleet_counts, strict=True))
+        totals["skipped"] += fleet.keyless + fleet.refused
+        statuses = {status: count for status, count in self._fleet_statuses.items() if count}
+        overall = {"x": {}, "status": next(reversed(statuses), "waiting"), "statuses": statuses}
+        return overall | totals | {"warnings": fleet.warnings()} | self._state.stamps(None)
+
     def result(self, key: Key) -> dict[str, Any]:
+        if key is None and self._state.fleet is not None:
+            # Asking every key would take too long, so under a flood the totals lag a little.
+            deadline = time.perf_counter() + _CATCH_UP_SECONDS
+            while self._state.changed and time.perf_counter() < deadline:
+                self._refresh(next(iter(self._state.changed)))
+            return self.latest()
         result = self._state.result(key)
         certificate = self._certificates.get(key)
         if certificate is not None and certificate["revision"] == result["revision"]:
@@ -80,8 +101,7 @@ class Publisher:
             # One of each kind in turn, so that busy keys do not crowd out a quiet key's heartbeat.
             due = []
             if changed:
-                due.append(changed.popitem(last=False)[0])
-                self._refresh(due[0], announce=True)
+                due.append(next(iter(changed)))
                 self._repeat(due[0], now)
             if self._wanted:
                 due.append(next(iter(self._wanted)))
@@ -101,8 +121,7 @@ class Publisher:
 
     def _repeat(self, key: Key, now: float) -> None:
         if key in self._state.changed:  # Never repeat a result that an update may have made wrong.
-            del self._state.changed[key]
-            self._refresh(key, announce=True)
+            self._refresh(key)
         self._wanted.pop(key, None)
         self._sent_at[key] = now
         self._sent_at.move_to_end(key)
@@ -111,21 +130,33 @@ class Publisher:
     def _send(self, topic: bytes, text: bytes) -> None:
         self._outbox.append((topic, b'%b,"started":%r,"time":%r}' % (text[:-1], self._started, time.time())))
 
-    def _refresh(self, key: Key, announce: bool) -> None:
+    def _refresh(self, key: Key, announce: bool = True) -> None:
         result = self.result(key)
-        topic = b"iterate" if key is None else f"iterate/{key}/".encode()
-        last = self._results.get(key) or _Published(topic, b"", "waiting", 0, [])
-        new = _Published(topic, orjson.dumps(result), result["status"], result["drifts"], result["warnings"])
-        self._results[key] = new
+        self._state.changed.pop(key, None)
+        self._wanted[key] = None
+        last = self._results.get(key) or _Published(b"iterate" if key is None else f"iterate/{key}/".encode())
+        counts = (result["records"], result["skipped"], result["drifts"])
+        new = _Published(last.topic, orjson.dumps(result), result["status"], result["warnings"], counts)
         if key is None:
-            self.latest = result
+            self._lone_result = result
+        else:
+            self._fleet_counts = [
+                total + now - before
+                for total, now, before in zip(self._fleet_counts, counts, last.counts, strict=True)
+            ]
+            self._fleet_statuses[last.status] -= key in self._results
+            self._fleet_statuses[new.status] += 1
+        self._results[key] = new
+
         about = {} if key is None else {"key": key}
-        if announce and new.drifts > last.drifts:
+        if announce and result["drifts"] > last.counts[-1]:
             log(logging.INFO, "drift", "the stream has changed, and the old regime was dropped", **about)
             self.announce("drift", key, **{name: result[name] for name in ("drifts", "records", "sequence")})
         if new.status != last.status:
-            level = logging.INFO if new.status in ("waiting", "running") else logging.WARNING
-            log(level, "status", f"the status is now {new.status}", **about)
+            if new.status not in ("waiting", "running"):
+                log(logging.WARNING, "trouble", f"the status is now {new.status}", **about)
+            elif last.status != "waiting":
+                log(logging.INFO, "recovered", f"the status is {new.status} again", **about)
         for warning in new.warnings:
             if warning not in last.warnings:
                 log(logging.WARNING, "warning", warning, **about)

@@ -7,10 +7,14 @@ import sys
 import threading
 import time
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from quasigrad.problem.errors import QuasigradError
 from quasigrad.services.daemon.limits import MOST_SOLVE_SECONDS
+
+if TYPE_CHECKING:
+    from quasigrad.problem.model import Problem
+    from quasigrad.stream.result import History
 
 
 def solve_apart(*task: Any) -> dict[str, Any]:
@@ -44,8 +48,11 @@ def solve_apart(*task: Any) -> dict[str, Any]:
     return dict(outcome)
 
 
-def _solve(problem: Any, history: Any, method: str, x: dict[str, Any]) -> dict[str, Any]:
-    raise NotImplementedError
+def _solve(problem: "Problem", history: "History", method: str, x: dict[str, Any]) -> dict[str, Any]:
+    from quasigrad.stream.freeze import certify, solve_history
+
+    solution = solve_history(problem, history, method, x)
+    return {"result": solution.to_dict(), "certificate": certify(problem, history, x, solution)}
 
 
 def _leave_with_daemon() -> None:

@@ -1,6 +1,7 @@
 """Frozen solves beside the stream, on request or on a schedule, and adopting their points."""
 
 import logging
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from quasigrad.services.daemon.publisher import Publisher
 from quasigrad.services.daemon.solver import solve_apart
 from quasigrad.stream.journal_inputs import Input, Refusal
 from quasigrad.stream.journal_state import Answer, Key, StreamState
+
+_MOST_KEYS_TRIED = 100
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,8 @@ class Solves:
         self._waiting: deque[_Solve] = deque()
         self._running: tuple[Future[Answer], dict[str, Any]] | None = None
         self._due: float | None = None
-        self._solved_at: dict[Key, int] = {}  # The sequence number of each key's last scheduled solve.
+        self._turn = -1
+        self._solved: dict[Key, tuple[int, int]] = {}  # The records and revision last solved on schedule.
 
     def submit(self, method: str, adopt: bool, key: Key, finish: Callable[[Outcome], None]) -> None:
         check_solvable(self._state.member(key).problem)
@@ -83,11 +87,17 @@ class Solves:
             self._running = (self._solver.submit(solve_apart, *task), frozen)
 
     def _submit_scheduled(self) -> None:
-        """Solve for the key that has gone longest without, if anything has happened to it since."""
-        for key in sorted(self._state.all_keys(), key=lambda key: self._solved_at.get(key, 0)):
+        """Solve for the next key in turn that has something new."""
+        keys = self._state.all_keys()
+        for _ in range(min(len(keys), _MOST_KEYS_TRIED)):
+            self._turn = (self._turn + 1) % len(keys)
+            key = keys[self._turn]
             result = self._state.result(key)
-            if result["sequence"] > self._solved_at.get(key, 0) and result["status"] != "waiting":
-                self._solved_at[key] = self._state.sequence
+            if result["status"] != "waiting" and self._solved.get(key) != (
+                result["records"],
+                result["revision"],
+            ):
+                self._solved[key] = (result["records"], result["revision"])
                 self.submit("auto", self._schedule.adopt, key, _log_failure)
                 return
 
@@ -110,12 +120,17 @@ class Solves:
             )
             solve.finish(answer)
 
-        # A point for a regime that has since been dropped is no better, whatever it was on the old records.
-        if solve.adopt and outcome["better"] and self._state.result(solve.key)["drifts"] == frozen["drifts"]:
+        if solve.adopt and found["certificate"]["better"] and self._is_current(solve.key, frozen):
             header = {"x": found["result"]["x"], "revision": frozen["revision"], "key": solve.key}
             self._pipeline.submit(Job(Input("adopt", time.time(), header), report, size=1))
         else:
             report(None)
+
+    def _is_current(self, key: Key, frozen: dict[str, Any]) -> bool:
+        """Whether the frozen records are still nearly those that the optimizer is working on."""
+        now, stream = self._state.result(key), self._state.optimizer.problem.spec.stream
+        memory = min(stream.window or stream.half_life or math.inf, frozen["records"])
+        return bool(now["drifts"] == frozen["drifts"] and now["records"] - frozen["records"] <= memory / 10)
 
 
 def _log_failure(outcome: Outcome) -> None:
