@@ -1,5 +1,7 @@
 """The `quasigrad` command. Commands live in modules of their own and import what is heavy when they run."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -58,6 +60,9 @@ def main() -> None:
     # A column's name may hold letters that the console's code page lacks.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Imports make many objects that last to the end. Sweeping them again and again slows the start and exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="quasigrad")
     except QuasigradError as error:

@@ -29,9 +29,11 @@ def check(
     as_json: Annotated[bool, typer.Option("--json", help="Print the findings as one line of JSON.")] = False,
 ) -> None:
     """Explain a problem: its sizes, how each constraint is held, and the method."""
+    from quasigrad.penalties.schedules import check_schedules, schedule_warnings
     from quasigrad.problem.model import load_problem
 
     problem = load_problem(problem_file)
+    check_schedules(problem)
     findings: dict[str, Any] = {
         "variables": problem.size,
         "columns": list(problem.columns),
@@ -40,17 +42,11 @@ def check(
             for limit in problem.constraints
         ],
         "method": problem.spec.method.name,
-        "warnings": _warnings(problem),
+        "warnings": schedule_warnings(problem),
     }
     if logs:
         _read_through(problem, logs, findings)
     print(json.dumps(findings) if as_json else "\n".join(_explanation(problem, findings)))
-
-
-def _warnings(problem: "Problem") -> list[str]:
-    from quasigrad.stream.optimizer import Optimizer
-
-    return list(Optimizer(problem).result().warnings) if problem.schedules else []
 
 
 def _read_through(problem: "Problem", logs: list[str], findings: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ _MOST_ENTRIES_SHOWN = 20
 
 def print_result(result: Mapping[str, Any], as_json: bool) -> None:
     """Print a result as one line of JSON whose floats round-trip, or as a summary."""
-    print(json.dumps(result, allow_nan=False) if as_json else "\n".join(_summary(result)), flush=True)
+    print(json.dumps(result, allow_nan=False) if as_json else "\n".join(summary(result)), flush=True)
 
 
 def printable(text: str) -> str:
@@ -40,7 +40,8 @@ def sections(*tables: Sequence[Sequence[str]], warnings: Sequence[str]) -> Itera
         yield f"\nWarning: {printable(warning)}"
 
 
-def _summary(result: Mapping[str, Any]) -> Iterator[str]:
+def summary(result: Mapping[str, Any]) -> Iterator[str]:
+    """The lines of a result as people read it."""
     facts = [("Status", str(result["status"]))]
     if result.get("records") or result.get("skipped"):
         facts.append(("Records", f"{result['records']:,} used, {result.get('skipped', 0):,} skipped"))

@@ -16,7 +16,7 @@ def progress_bar(unit: str) -> Iterator[Callable[[int, float | None], None]]:
 
     columns = BarColumn(), TaskProgressColumn(), TextColumn("{task.description}"), TimeRemainingColumn()
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(f"0 {unit}", total=None)
+        task = bar.add_task("starting; a first run compiles for a while", total=None)
         yield lambda count, share: bar.update(
             task,
             description=f"{count:,} {unit}",

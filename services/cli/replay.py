@@ -14,6 +14,7 @@ from quasigrad.problem.errors import DataError, QuasigradError
 from quasigrad.services.cli.options import JsonOption, ProblemArgument, SeedOption
 from quasigrad.services.cli.output import print_result
 from quasigrad.services.cli.progress import progress_bar
+from quasigrad.services.cli.replay_state import own_state_folder, replay_state
 from quasigrad.services.cli.signals import Interruption
 
 if TYPE_CHECKING:
@@ -38,13 +39,19 @@ TraceEveryOption = Annotated[
 
 def replay(
     problem_file: ProblemArgument,
-    logs: LogsArgument,
+    logs: LogsArgument = [],  # noqa: B006 (Typer's way to make a list optional)
     trace: TraceOption = None,
     trace_every: TraceEveryOption = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
-    """Stream logs through a problem, and print the decision reached."""
+    """Stream logs through a problem, and print the decision reached.
+
+    A daemon's state folder may stand for a log. Given alone, it is replayed with the daemon's own updates.
+    """
+    if folder := own_state_folder(problem_file, logs, seed):
+        replay_state(folder, trace, trace_every, as_json)
+        return
     session = _Session(problem_file, seed, trace, trace_every, logs)
     problem = session.problem
     if not problem.columns:
@@ -133,9 +140,10 @@ class _Session:
             watches = (
                 [stack.enter_context(trace_watch(self._trace, self._trace_every))] if self._trace else []
             )
-            optimizer = Optimizer(self.problem, seed=self._seed)
-            stack.enter_context(self.interruption.deferred())
             show = stack.enter_context(progress_bar(unit))
+            optimizer = Optimizer(self.problem, seed=self._seed)
+            show(0, None)
+            stack.enter_context(self.interruption.deferred())
             replaying = Replay(optimizer, watches, self.interruption.requested, show)
             work(replaying)
             return replaying.finish()

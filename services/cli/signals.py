@@ -9,6 +9,8 @@ from types import FrameType
 import typer
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# The progress bar hides the cursor, and gets no chance to put it back.
+_SHOW_CURSOR = b"\x1b[?25h\n"
 
 
 class Interruption:
@@ -25,6 +27,8 @@ class Interruption:
 
     def _handle(self, number: int, _frame: FrameType | None) -> None:
         if not self._deferring or self._received is not None:
+            if os.isatty(2):
+                os.write(2, _SHOW_CURSOR)
             # An exception raised here could land in one of the compiler's callbacks, and be swallowed.
             os._exit(128 + number)
         self._received = number

@@ -1,5 +1,6 @@
 """What is asked of a log, and what every reader hands back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,6 +71,15 @@ class Request:
 
     def _located(self, text: str, line: int | None) -> str:
         return f"{self.log}: {text}" if line is None else f"{self.log}, {self.line_word} {line}: {text}"
+
+
+def as_rows(columns: Sequence[pl.Series], height: int) -> Rows:
+    """Columns of floats as rows, with NaN for null."""
+    if not columns:
+        return np.empty((height, 0))
+    return pl.DataFrame({str(place): column for place, column in enumerate(columns)}).to_numpy(
+        order="c", writable=True
+    )
 
 
 def clean_keys(cells: pl.Series) -> pl.Series:

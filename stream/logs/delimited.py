@@ -11,10 +11,10 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from quasigrad.stream.logs.batch import Batch, Indices, Mask, Request, clean_keys
+from quasigrad.stream.logs.batch import Batch, Indices, Mask, Request, as_rows, clean_keys
 from quasigrad.stream.logs.blocks import Block
 from quasigrad.stream.logs.header import COMMENT, SAMPLE_ROWS, filled_width, starts_like_data
-from quasigrad.stream.logs.layout import Layout
+from quasigrad.stream.logs.layout import Layout, with_unnamed
 from quasigrad.stream.logs.names import folded, locate, places
 from quasigrad.stream.logs.numbers import NumberReader, looks_numeric
 from quasigrad.stream.logs.records import Records, scan, split_cells
@@ -107,7 +107,7 @@ class _Table:
         schema = {str(place): pl.String() for place in range(len(self._names))} | {
             str(place): pl.Float64() for place in floats
         }
-        # A header of our own keeps Polars from taking the table's width, or a compression, from the first row.
+        # A header of our own keeps Polars from taking the width, or a compression, from the first row.
         frame = (
             pl.scan_csv(
                 delimiter.join(schema).encode() + b"\n" + records.text,
@@ -175,7 +175,8 @@ class _Table:
             words = text.str.contains(r"^\s*[^-+.,\d\s]|^-$").arg_true()
             # A word that keeps coming, such as ERR, needs only one look, unless it is from the log's head.
             spelled = text.gather(words).str.strip_chars().str.to_lowercase()
-            words = words.filter(spelled.is_first_distinct() | spelled.is_in(self._head_words))
+            new = spelled.is_first_distinct() & (layout.side_labels is not None)
+            words = words.filter(new | spelled.is_in(self._head_words))
             doubtful[words.to_numpy() % len(doubtful)] = True
             if numeric_names := [name for name in self._names if starts_like_data([name])]:
                 doubtful[text.is_in(numeric_names).arg_true().to_numpy() % len(doubtful)] = True
@@ -186,7 +187,7 @@ class _Table:
         cells = split_cells(line, delimiter)
         if comment and folded(cells[0]) not in self._folded_names:
             cells = split_cells(line[comment.end() :], delimiter)
-        return [""] * self._layout.row_labels + cells
+        return with_unnamed(cells, self._layout.unnamed)
 
     def _judge(self, line: str, number: int, near_end: bool, cut: bool) -> _Row:
         layout = self._layout
@@ -249,10 +250,7 @@ class _Table:
         columns, names = self._layout.columns, [str(place) for place in self._number_places]
         usable = frame if sound.all() else frame.filter(sound)
         if parsed:
-            rows = np.empty((usable.height, len(names)))
-            for place, name in enumerate(names):
-                rows[:, place] = usable[name].to_numpy()
-            rows = self._numbers.accept(rows, columns)
+            rows = self._numbers.accept(as_rows([usable[name] for name in names], usable.height), columns)
         else:
             rows = self._numbers.read([usable[name] for name in names], columns, lines[sound], neighbours)
         if len(rows) < np.count_nonzero(kept):

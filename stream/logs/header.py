@@ -78,7 +78,9 @@ def named_header(lines: Sequence[Line], wanted: Sequence[str], request: Request)
             if not all(found):
                 continue
             rows = _rows_under(lines, index, delimiter, wanted)
-            fitting = [row for row in rows if _fits(row, names, [where[0] for where in found])]
+            least = len(names) if delimiter == " " else 0
+            firsts = [where[0] for where in found]
+            fitting = [row for row in rows if len(row) >= least and _fits(row, names, firsts)]
             header = Header(delimiter, names, index, sure=2 * len(fitting) > len(rows))
             # Settings such as "Channel,flow" and "Serial,1234" look like a table with words down its side.
             if header.sure and (any(map(starts_like_data, fitting)) or len(rows) >= SAMPLE_ROWS // 2):
@@ -163,15 +165,15 @@ def _guess(lines: Sequence[Line], delimiter: str, request: Request) -> tuple[tup
         names = [f"column_{place + 1}" for place in range(width)]
         return (-leftovers, numbers), Header(delimiter, names, first - 1, sure=True)
     candidates = [
-        (_header_score(names, rows[first], lines[index]), -index, names)
+        (_header_score(names, rows[first], lines[index : first + 1]), -index, names)
         for index in (range(len(lines)) if given else range(first))
         if (lines[index].number == given if given else _agreement(rows[index], numeric) < sum(numeric))
         for _, names in _readings(lines[index], (delimiter,))
     ]
     if not candidates:
-        return (False, -leftovers, numbers), Header(delimiter, rows[first], first, sure=False)
+        return (False, -leftovers, False, numbers), Header(delimiter, rows[first], first, sure=False)
     score, position, names = max(candidates, key=lambda candidate: candidate[:2])
-    return (score[0] > 0, -leftovers, numbers), Header(
+    return (score[0] > 0, -leftovers, width > 1, numbers), Header(
         delimiter, names, -position, sure=score[0] > 0 or bool(given)
     )
 
@@ -184,11 +186,15 @@ def _agreement(row: Sequence[str], numeric: Sequence[bool]) -> int:
     )
 
 
-def _header_score(names: Sequence[str], row: Sequence[str], line: Line) -> tuple[int, ...]:
+def _header_score(names: Sequence[str], row: Sequence[str], down_to_row: Sequence[Line]) -> tuple[int, ...]:
     """A header is as wide as the table and names each column differently, unlike units and group titles."""
     distinct = len({name for name in names if name and not looks_numeric(name)})
     if len(names) == len(row) or filled_width(names) == filled_width(row):
         fit = 2
     else:
         fit = 1 if len(names) > 1 and len(names) >= len(row) - 1 else 0
-    return fit if distinct else 0, not COMMENT.match(line.text), distinct
+    if not distinct or not down_to_row:
+        return (0,)
+    line, below = down_to_row[0], down_to_row[-1]
+    no_gap = below.number - line.number == sum(each.text.count("\n") + 1 for each in down_to_row[:-1])
+    return fit, not COMMENT.match(line.text), no_gap, distinct

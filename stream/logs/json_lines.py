@@ -6,19 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import orjson
 import polars as pl
 
-from quasigrad.stream.logs.batch import Batch, Indices, Request, clean_keys
+from quasigrad.stream.logs.batch import Batch, Indices, Request, Rows, as_rows, clean_keys
 from quasigrad.stream.logs.blocks import MOST_LINE_BYTES, Block
-from quasigrad.stream.logs.names import folded, locate, places, usable_names
-from quasigrad.stream.logs.numbers import NumberReader, looks_numeric
-
-MOST_DEPTH = 16
-MOST_KEYS = 100_000
-_MESSAGES_SURVEYED = 1000
-
-KeyPath = tuple[str | int, ...]
+from quasigrad.stream.logs.json_keys import KeyPath, Keys, parse_message
+from quasigrad.stream.logs.names import locate
+from quasigrad.stream.logs.numbers import NumberReader
 
 
 def is_json_array(text: bytes) -> bool:
@@ -50,7 +44,7 @@ def array_as_lines(blocks: Iterable[Block], request: Request) -> Iterator[Block]
 
 def read_json_lines(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
     """A record for each object. Text that is no object is passed over."""
-    keys, numbers = _Keys(request), NumberReader(request)
+    keys, numbers = Keys(request), NumberReader(request)
     first_line, objects = 1, 0
     for text, _ in blocks:
         lines = (
@@ -75,107 +69,29 @@ def read_json_lines(blocks: Iterable[Block], request: Request) -> Iterator[Batch
     locate(request.with_key(request.columns or ()), keys.names, request)
 
 
-class _Keys:
-    """The keys seen so far, each under a name such as `motor.speed` or `axes[0]`."""
-
-    def __init__(self, request: Request) -> None:
-        self._request = request
-        self._paths: dict[str, KeyPath] = {}
-        self._numeric: set[str] = set()
-        self._chosen: dict[str, KeyPath] = {}
-
-    @property
-    def names(self) -> list[str]:
-        return list(self._paths)
-
-    def resolve(self, messages: pl.Series) -> tuple[tuple[str, ...], list[KeyPath | None]]:
-        """The columns to read, and the paths to them and to the key; None for those yet to appear."""
-        request, columns = self._request, self._request.columns
-        if columns is None or not self._paths:
-            self._survey(messages)
-        if columns is None:
-            columns = usable_names(self.names, [name in self._numeric for name in self._paths], request)
-        wanted = request.with_key(columns)
-        if any(name not in self._chosen for name in wanted):
-            unseen = [
-                name for name, where in zip(wanted, places(wanted, self.names), strict=True) if not where
-            ]
-            # Only messages that mention a name need a closer look.
-            for word in {
-                max(re.findall("[a-z0-9_]+", folded(name).rpartition(".")[2]), key=len, default="")
-                for name in unseen
-            }:
-                self._survey(messages.filter(messages.str.contains(f"(?i){word}")))
-            names = self.names
-            seen = [name for name, where in zip(wanted, places(wanted, names), strict=True) if where]
-            for name, place in zip(seen, locate(seen, names, request), strict=True):
-                self._chosen.setdefault(name, self._paths[names[place]])
-        return columns, [self._chosen.get(name) for name in wanted]
-
-    def _survey(self, messages: pl.Series) -> None:
-        for message in messages.head(_MESSAGES_SURVEYED):
-            for name, path, value in _leaves(_parsed(message), "", ()):
-                if len(self._paths) < MOST_KEYS:
-                    self._paths.setdefault(name, path)
-                    if name not in self._numeric and looks_numeric(str(value)):
-                        self._numeric.add(name)
-
-
-def _leaves(value: Any, name: str, path: KeyPath) -> Iterator[tuple[str, KeyPath, Any]]:
-    if len(path) > MOST_DEPTH:
-        return
-    if isinstance(value, dict):
-        for key, inner in value.items():
-            yield from _leaves(inner, f"{name}.{key.strip()}" if path else key.strip(), (*path, key))
-    elif isinstance(value, list):
-        for index, inner in enumerate(value):
-            yield from _leaves(inner, f"{name}[{index}]", (*path, index))
-    elif path:
-        yield name, path, value
-
-
-def _parsed(message: str) -> Any:
-    """The message's object, or None if it is not valid."""
-    try:
-        return orjson.loads(message)
-    except orjson.JSONDecodeError:
-        try:
-            # Python's own writer emits NaN and Infinity, which only its own reader takes.
-            return json.loads(message)
-        except (ValueError, RecursionError):
-            return None
-
-
-def _batch(
-    messages: pl.Series, lines: Indices, keys: _Keys, numbers: NumberReader, request: Request
-) -> Batch:
+def _batch(messages: pl.Series, lines: Indices, keys: Keys, numbers: NumberReader, request: Request) -> Batch:
     columns, paths = keys.resolve(messages)
-    types: list[pl.DataType] = [
-        pl.Float64() if place < len(columns) else pl.String() for place in range(len(paths))
-    ]
-    cells = _extracted(messages, paths, types)
-    if cells is not None:
-        rows = np.empty((len(messages), len(columns)))
-        for place, column in enumerate(cells[: len(columns)]):
-            rows[:, place] = column.to_numpy()
-        rows = numbers.accept(rows, columns)
+    width = len(columns)
+    if (cells := _extracted(messages, paths, floats=width)) is not None:
+        rows = numbers.accept(as_rows(cells[:width], len(messages)), columns)
+    elif (cells := _extracted(messages, paths, floats=0)) is not None and not (
+        # As text, JSON's own numbers cannot be told from strings, which matters once commas are in play.
+        numbers.mark == "," or any(column.str.contains(",").any() for column in cells[:width])
+    ):
+        rows = numbers.read(cells[:width], columns, lines)
     else:
         values = _walked(messages, paths, lines, request)
-        cells = [
-            pl.Series([_as_text(value) for value in column], dtype=pl.String)
-            for column in values[len(columns) :]
-        ]
-        rows = _mixed_rows(values[: len(columns)], columns, lines, numbers)
+        cells = [pl.Series(list(map(_as_text, column)), dtype=pl.String) for column in values[width:]]
+        rows = _mixed_rows(values[:width], columns, lines, numbers)
     return Batch(columns, rows, None if request.key is None else clean_keys(cells[-1]))
 
 
-def _extracted(
-    messages: pl.Series, paths: Sequence[KeyPath | None], types: Sequence[pl.DataType]
-) -> list[pl.Series] | None:
-    """The fast path: None unless every message is valid and every wanted value has the expected type."""
+def _extracted(messages: pl.Series, paths: Sequence[KeyPath | None], floats: int) -> list[pl.Series] | None:
+    """The values at the paths, the first so many as floats and the rest as text. None if Polars balks."""
     tree: dict[str | int, Any] = {}
     chosen = []
-    for place, (path, leaf) in enumerate(zip(paths, types, strict=True)):
+    for place, path in enumerate(paths):
+        leaf = pl.Float64() if place < floats else pl.String()
         if path is None:
             chosen.append(pl.repeat(None, len(messages), dtype=leaf).alias(str(place)))
             continue
@@ -216,7 +132,7 @@ def _walked(
     messages: pl.Series, paths: Sequence[KeyPath | None], lines: Indices, request: Request
 ) -> list[list[Any]]:
     """For each path, what each message holds there."""
-    objects = [_parsed(message) for message in messages]
+    objects = [parse_message(message) for message in messages]
     if broken := [index for index, found in enumerate(objects) if found is None]:
         request.note(
             "bad JSON", "this is not valid JSON, so it is skipped.", int(lines[broken[0]]), len(broken)
@@ -238,12 +154,14 @@ def _walked(
 def _as_text(value: Any) -> str | None:
     if isinstance(value, str):
         return value.encode(errors="replace").decode()
-    return None if value is None else "[...]" if isinstance(value, dict | list) else json.dumps(value)
+    if value is None:
+        return None
+    return "[...]" if isinstance(value, dict | list) else json.dumps(value).removesuffix(".0")
 
 
 def _mixed_rows(
     values: Sequence[Sequence[Any]], columns: Sequence[str], lines: Indices, numbers: NumberReader
-) -> Any:
+) -> Rows:
     """Rows from JSON's own numbers, which no decimal mark affects, and from text."""
 
     def is_number(value: Any) -> bool:

@@ -38,8 +38,8 @@ class Layout:
     lines_before_data: int
     omitted: int
     """How many cells rows may leave off their end, as some loggers do with empty ones."""
-    row_labels: bool
-    """Whether each row begins with a cell that the header does not name."""
+    unnamed: int | None
+    """The place of a cell, such as a row number, that rows have and the header leaves out."""
     preamble: list[list[str]]
     """The rows above the data, which a logger may write again each time that it starts."""
     has_comments: bool
@@ -61,8 +61,12 @@ def find_layout(text: bytes, complete: bool, request: Request) -> Layout | None:
         if not (complete or enough or usable):
             return None
         header = _checked(header, lines, request)
-    elif not (complete or header.sure):
-        return None
+    elif not header.sure:
+        if not complete:
+            return None
+        # Split at its spaces, a header may yield "Temp" where the column is really called "Temp °C".
+        if header.delimiter == " " and (guess := guessed_header(lines, request)) and guess.sure:
+            header = guess
     return _layout(header, lines, request)
 
 
@@ -97,8 +101,8 @@ def _layout(header: Header, lines: Sequence[Line], request: Request) -> Layout:
     unit_rows = _count_unit_rows(rows, request)
     data = [row for row in rows[unit_rows:] if any(map(looks_numeric, row))]
 
-    row_labels = _has_row_labels(header, data, below[unit_rows:], request)
-    names = [""] * row_labels + header.names
+    unnamed = _unnamed_place(header, data, below[unit_rows], request) if data else None
+    names = with_unnamed(header.names, unnamed)
     columns = request.columns
     if columns is None:
         numeric = [
@@ -114,8 +118,8 @@ def _layout(header: Header, lines: Sequence[Line], request: Request) -> Layout:
         columns=columns,
         header_line=header_line,
         lines_before_data=last_above.number + last_above.text.count("\n") if last_above else 0,
-        omitted=len(names) - _least_width(names, data),
-        row_labels=row_labels,
+        omitted=len(names) - _least_width(names, data, delimiter, header_line, request),
+        unnamed=unnamed,
         preamble=above + rows[:unit_rows],
         has_comments=has_comments,
         side_labels=None if numbers_lead else frozenset(row[0] for row in data[: max(len(data) - 3, 1)]),
@@ -136,7 +140,7 @@ def _count_unit_rows(rows: Sequence[Sequence[str]], request: Request) -> int:
         # The unit of a pure number is written as 1.
         if any((looks_numeric(cell) and cell != "1") or _DATE_OR_TIME.match(cell) for cell in row):
             return False
-        if set(row) - {""} == {"-"}:
+        if re.fullmatch("[-=:]+", "".join(row)):
             return True
         cells = [cell.lower() for place, cell in enumerate(row) if place in numeric]
         return sum(cell not in missing and cell != "1" for cell in cells) > cells.count("1")
@@ -144,45 +148,57 @@ def _count_unit_rows(rows: Sequence[Sequence[str]], request: Request) -> int:
     return len(list(itertools.takewhile(is_units, rows[:_MOST_UNIT_ROWS])))
 
 
-def _has_row_labels(
-    header: Header, data: Sequence[Sequence[str]], lines: Sequence[Line], request: Request
-) -> bool:
-    """Whether rows begin with a label that the header leaves out, as R writes them. Raises if in doubt."""
+def _unnamed_place(header: Header, data: Sequence[Sequence[str]], line: Line, request: Request) -> int | None:
+    """Where rows have a cell that the header leaves out, if they do. Raises if that is in doubt."""
     wide = [row for row in data if filled_width(row) > len(header.names)]
     if 2 * len(wide) <= len(data):
-        return False
-    labels = [row[0] for row in wide]
+        return None
     if 2 * sum(len(row) == len(header.names) + 1 for row in wide) > len(wide):
-        if header.delimiter == " " and all(_DATE_OR_TIME.match(row[0]) and ":" in row[1] for row in wide):
-            return True
-        quoted = lines[0].text.startswith('"') and not lines[0].text.endswith('"')
-        counting = all(map(str.isdecimal, labels)) and all(
-            int(a) < int(b) for a, b in itertools.pairwise(labels)
-        )
-        if quoted and counting:
-            return True
+        # Between spaces, a timestamp falls into two cells under one name.
+        for place, (date, time) in enumerate(itertools.pairwise(wide[0])):
+            if header.delimiter == " " and _DATE_OR_TIME.match(date) and re.match(r"\d+:\d\d", time):
+                return place
+        # R numbers its rows, in quotes unless it is told otherwise.
+        labels = [int(row[0]) if re.fullmatch(r"\d{1,18}", row[0]) else -1 for row in wide]
+        counting = labels[0] >= 0 and all(before < after for before, after in itertools.pairwise(labels))
+        if counting and line.text.startswith('"') and not line.text.endswith('"'):
+            return 0
         # Decimal commas between commas also make rows too wide, so a decimal point must rule them out.
-        points = header.delimiter != "," or any(
-            "." in cell and looks_numeric(cell) for row in wide for cell in row
-        )
-        if counting and points and labels[0] in ("0", "1"):
+        points = any("." in cell and looks_numeric(cell) for row in wide for cell in row)
+        if counting and labels[0] <= 1 and (points or header.delimiter != ","):
             remark = "rows have one cell more than the header, so the first is taken to be a row number."
-            request.note("row labels", remark, lines[0].number)
-            return True
-    raise request.error(
-        f"rows have {len(wide[0])} cells but the header names {len(header.names)}, so it is not clear which is "
-        "which. Name every column, put quotes round numbers with decimal commas, or set [stream] delimiter.",
-        lines[0].number,
+            request.note("row labels", remark, line.number)
+            return 0
+    raise request.error(_mismatch(len(wide[0]), len(header.names)), line.number)
+
+
+def _mismatch(cells: int, names: int) -> str:
+    return (
+        f"rows have {cells} cells but the header names {names}, so it is not clear which is which. Give each "
+        "column one name, put quotes round cells that hold the delimiter, or set [stream] delimiter."
     )
 
 
-def _least_width(names: Sequence[str], data: Sequence[Sequence[str]]) -> int:
+def _least_width(
+    names: Sequence[str], data: Sequence[Sequence[str]], delimiter: str, line: int, request: Request
+) -> int:
     """The fewest cells in a sound row: a width too common to come from rows being cut short."""
-    widths = Counter(len(row) for row in data)
+    widths, full = Counter(len(row) for row in data), filled_width(names)
     usual = [
         width for width, count in widths.items() if count >= max(3, len(data) / 10) or count == len(data) > 1
     ]
-    return min([*usual, filled_width(names)])
+    if usual and max(widths) < full:
+        if delimiter == " ":
+            raise request.error(_mismatch(max(widths), full), line)
+        remark = f"the header has {full} names and the first rows {max(widths)} cells, matched from the left."
+        request.note("narrow rows", remark, line)
+    # Between spaces an empty cell leaves no trace, so there is no telling which one a short row lacks.
+    return full if delimiter == " " else min([*usual, full])
+
+
+def with_unnamed(names: Sequence[str], place: int | None) -> list[str]:
+    """A header's names, with an empty one for the cell that it leaves out."""
+    return list(names) if place is None else [*names[:place], "", *names[place:]]
 
 
 def _mostly_numbers(cells: Sequence[str]) -> bool:

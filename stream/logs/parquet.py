@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from quasigrad.stream.logs.batch import Batch, Request, clean_keys
+from quasigrad.stream.logs.batch import Batch, Request, as_rows, clean_keys
 from quasigrad.stream.logs.names import locate, usable_names
 from quasigrad.stream.logs.numbers import NumberReader
 
@@ -42,12 +42,12 @@ def _slices(table: pl.LazyFrame, request: Request) -> Iterator[Batch]:
     height, step = table.select(pl.len()).collect().item(), max(SLICE_CELLS // max(len(values), 1), 1)
     for start in range(0, height if values else 0, step):
         cells = selected.slice(start, step).collect().get_columns()
-        rows = np.empty((len(cells[0]), len(columns)))
-        for place, (column, name) in enumerate(zip(cells, columns, strict=False)):
-            if column.dtype == pl.String:
-                rows[:, place] = numbers.read([column], [name], np.arange(len(rows)) + start + 1)[:, 0]
-            else:
-                rows[:, place] = column.to_numpy()
+        lines = np.arange(len(cells[0])) + start + 1
+        floats = [
+            pl.Series(numbers.read([column], [name], lines)[:, 0]) if column.dtype == pl.String else column
+            for column, name in zip(cells, columns, strict=False)
+        ]
+        rows = as_rows(floats, len(lines))
         keys = None if request.key is None else clean_keys(cells[-1])
         yield Batch(columns, numbers.accept(rows, columns), keys, (start + len(rows)) / height)
 

@@ -5,8 +5,11 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
+from pathlib import Path
 
 from quasigrad.problem.log_format import LogFormat
+from quasigrad.stream.journal_log import read_state_folder
+from quasigrad.stream.journal_reader import is_state_folder
 from quasigrad.stream.logs.ahead import Ahead
 from quasigrad.stream.logs.batch import Batch, Notes, Request
 from quasigrad.stream.logs.blocks import MOST_LINE_BYTES, Block, read_blocks
@@ -55,13 +58,16 @@ def _read_logs(
     paths: Sequence[str], asked: Request, stop: Callable[[], bool]
 ) -> Generator[Batch, None, None]:
     # A mistyped last path is reported before the first log is read.
-    sizes = [log_size(path) for path in paths]
+    sizes = [None if is_state_folder(Path(path)) else log_size(path) for path in paths]
     total = 0 if None in sizes else sum(size or 0 for size in sizes)
     done = 0
     for path, size in zip(paths, sizes, strict=True):
         request = dataclasses.replace(asked, log=log_name(path))
         if size == 0 and len(paths) > 1:
             request.note("empty", "the log is empty.")
+            continue
+        if is_state_folder(Path(path)):
+            yield from read_state_folder(Path(path), request)
             continue
         with open_source(path, stop) as source:
             for batch in _read_log(source, request):
@@ -83,7 +89,7 @@ def _read_log(source: Source, request: Request) -> Iterator[Batch]:
 
 
 def _read_text(blocks: Iterator[Block], live: bool, request: Request) -> Iterator[Batch]:
-    """Tell JSON from a table, and a table's layout, by the head of the log: of a pipe, as little as will do."""
+    """Tell JSON from a table, and a table's layout, by the log's head: for a pipe, the least that does."""
     head = b""
     for text, last in blocks:
         head += text

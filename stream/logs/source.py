@@ -8,7 +8,6 @@ import os
 import re
 import shutil
 import stat
-import sys
 import tempfile
 import zipfile
 import zlib
@@ -176,11 +175,7 @@ class _Pipe(io.RawIOBase):
     @staticmethod
     def _drain(path: str) -> Generator[bytes, None, None]:
         # Unbuffered, because Python aborts at exit if a thread still holds the lock of a buffered stdin.
-        with (
-            io.FileIO(sys.stdin.fileno(), closefd=False)
-            if path == STANDARD_INPUT
-            else io.FileIO(path) as pipe
-        ):
+        with io.FileIO(0, closefd=False) if path == STANDARD_INPUT else io.FileIO(path) as pipe:
             head = b""
             while len(head) < _MARK_BYTES and (chunk := pipe.read(_PIPE_READ_BYTES)):
                 head += chunk

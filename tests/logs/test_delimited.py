@@ -85,7 +85,7 @@ def test_switches_are_one_and_zero_but_not_among_measurements(read):
 def test_measurements_after_words_that_were_taken_for_zero_are_refused(read, block_bytes):
     block_bytes(16)
     with pytest.raises(DataError, match=r"'b' mixes words.*missing"):
-        read("a,b\n" + "1,off\n" * 20 + "1,21.5\n")
+        read("a,b\n" + "1,off\n" * 1200 + "1,21.5\n")
 
 
 @pytest.mark.parametrize("row", ["7,8", "7,8\n", "7", "7,8,9,10\n", '7,"8\n'])
@@ -116,6 +116,18 @@ def test_line_numbers_count_titles_and_quoted_line_breaks(read, block_bytes):
 def test_decimal_commas_between_commas_are_refused(read):
     with pytest.raises(DataError, match="line 2: rows have 3 cells but the header names 2"):
         read("a,b\n1,20,5\n2,21,5\n3,22,5\n")
+
+
+def test_spaces_inside_cells_of_a_table_split_at_spaces(read):
+    assert read("a time b\n1 2024-01-02 10:00 1.5\n2 2024-01-02 10:01 2.5\n").rows == [[1, 1.5], [2, 2.5]]
+    with pytest.raises(DataError, match="rows have 4 cells but the header names 5"):
+        read("wind speed a b c\n1 2 3 4\n5 6 7 8\n")
+    with pytest.raises(DataError, match=r"no column 'Temp'. Did you mean 'Temp °C'"):
+        read("Temp °C,b\n1,2\n", columns=["Temp"])
+
+
+def test_a_title_as_wide_as_the_table_is_not_taken_for_its_header(read):
+    assert read("Exported today, by Jo\n\na,b\n,1\n,2\n", columns=None).columns == ("a", "b")
 
 
 def test_a_name_that_stands_twice_is_refused_only_if_wanted(read):
