@@ -148,8 +148,8 @@ class _Search:
         return False
 
     def _cycle(self, target: float) -> None:
-        """Steps from a restart along the gradient until the next restart, or a rise in precision."""
-        direction, may_refine = self.here.downhill, True
+        """Steps that begin along the gradient, until a restart is due or the precision or basis changes."""
+        direction, may_refine, tested_at = self.here.downhill, True, self.here.stationarity
         for _ in range(min(50 + 10 * len(direction), 500)):
             before = self.here
             if before.stationarity <= target or _has_run_off(before):
@@ -165,6 +165,11 @@ class _Search:
             if step is None:
                 self._last_gain = math.inf
                 return
+            # Looking outside the basis costs an evaluation, so it waits for the gradient to shrink.
+            if self.here.stationarity < self._settings.basis_share * tested_at:
+                if self._widen(target):
+                    return
+                tested_at = self.here.stationarity
             direction = self._turn(before, direction)
 
     def _search(self, direction: Floats) -> Step | None:
@@ -176,13 +181,17 @@ class _Search:
         return backtrack(self.merit, self.here, direction, 4 * length)
 
     def _turn(self, before: Probe, direction: Floats) -> Floats:
-        """The Polak-Ribière direction, among the variables that no bound holds."""
-        here = self.here
-        if not self._settings.conjugate:
+        """The Polak-Ribière direction, among the variables that are on no bound.
+
+        Letting one go spoils conjugacy, so that waits until those held have more to give than the rest.
+        """
+        here, approximation = self.here, self.merit.approximation
+        free = (approximation.lower < here.x) & (here.x < approximation.upper)
+        downhill = here.downhill * free
+        if not self._settings.conjugate or 2 * (downhill @ downhill) < here.stationarity**2:
             return here.downhill
-        memory = max(0.0, float(here.downhill @ (here.downhill - before.downhill))) / before.stationarity**2
-        kept = np.where(here.downhill == -here.gradient, self.merit.unblocked(here.x, direction), 0.0)
-        turned = self.merit.unblocked(here.x, here.downhill + memory * kept)
+        memory = max(0.0, float(downhill @ (downhill - before.downhill))) / before.stationarity**2
+        turned = downhill + memory * direction * free
         if turned @ here.downhill > 1e-6 * here.stationarity * np.linalg.norm(turned):
             return turned
         self._flatness = max(0.5 * self._flatness, 1e-4)
