@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.services.cli import check, init, remote, replay, serve, solve, tune, watch
+from quasigrad.services.cli import bridge, check, init, remote, replay, serve, solve, tune, watch
 
 app = typer.Typer(
     add_completion=False,
@@ -53,6 +53,7 @@ app.command()(remote.status)
 app.command()(remote.update)
 app.command()(watch.watch)
 app.command()(serve.keygen)
+app.add_typer(bridge.app, name="bridge")
 
 
 def main() -> None:

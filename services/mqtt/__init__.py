@@ -1,0 +1,1 @@
+"""A bridge between an MQTT broker and a daemon."""

@@ -1,0 +1,98 @@
+"""The readings in a message: a plain number, or fields of a JSON object."""
+
+import logging
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+from quasigrad.problem.errors import DataError
+from quasigrad.services.daemon.log import log
+from quasigrad.services.mqtt.settings import Settings
+from quasigrad.stream.fleet_keys import key_of
+from quasigrad.stream.journal_records import parse_json
+from quasigrad.stream.records import as_number
+
+MOST_PAYLOAD_BYTES = 2**20
+_ABSENT = object()
+_SWITCHES = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
+
+
+@dataclass(slots=True)
+class Reading:
+    """`value` is NaN if it is no number, so that the daemon skips and counts its record."""
+
+    column: str
+    value: float
+    device: str | None
+    fresh_until: float
+    waiting: bool = False  # for the other columns of its record
+
+
+class Decoder:
+    """`by` is the column that holds a fleet's keys, if the daemon keeps a fleet."""
+
+    def __init__(self, settings: Settings, by: str | None) -> None:
+        self._settings, self._by = settings, by
+        self._columns: dict[str, list[str]] = defaultdict(list)
+        for name, column in settings.columns.items():
+            self._columns[column.topic].append(name)
+
+    def readings(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Reading]:
+        settings = self._settings
+        names, device = self._match(topic)
+        if retained:
+            names = list(filter(settings.takes_retained, names))
+        if not names or not payload or settings.is_own(topic):  # an empty message clears a retained one
+            return []
+        if len(payload) > MOST_PAYLOAD_BYTES:
+            return _ignored(topic, f"it is over the limit of {MOST_PAYLOAD_BYTES:,} bytes")
+        try:
+            content = parse_json(payload)
+        except DataError:
+            content = payload.strip(b"\0").decode(errors="replace")
+        if self._by is not None:
+            device = key_of(_field(content, self._by) if device is None else device)
+            if device is None and not all(settings.columns[name].hold for name in names):
+                return _ignored(topic, f"neither a + in the topic nor a field {self._by!r} gives its key")
+        found = []
+        for name in names:
+            field = settings.columns[name].field
+            plain = field is None and len(names) == 1 and not isinstance(content, dict)
+            value = content if plain else _field(content, field or name)
+            if value is not _ABSENT:
+                found.append(Reading(name, _number(value, topic), device, now + settings.age_limit(name)))
+        wanted = settings.columns[names[0]].field or names[0]
+        return found or _ignored(topic, f"it is not JSON with a field such as {wanted!r}")
+
+    def _match(self, topic: str) -> tuple[list[str], str | None]:
+        """The topic's columns, and the level that stood at a +."""
+        if topic in self._columns:
+            return self._columns[topic], None
+        levels = topic.split("/")
+        for at, level in enumerate(levels):
+            if names := self._columns.get("/".join([*levels[:at], "+", *levels[at + 1 :]])):
+                return names, level
+        return [], None
+
+
+def _field(content: Any, path: str) -> Any:
+    """`a.b` is the key "a.b", or else key b under a. A number picks from a list."""
+    if isinstance(content, list):
+        content = {str(at): item for at, item in enumerate(content)}
+    if not isinstance(content, dict):
+        return _ABSENT
+    outer, dot, inner = path.partition(".")
+    return _field(content.get(outer), inner) if dot and path not in content else content.get(path, _ABSENT)
+
+
+def _number(value: Any, topic: str) -> float:
+    number = as_number(_SWITCHES.get(value.strip().lower(), value) if isinstance(value, str) else value)
+    if not math.isfinite(number):
+        log(logging.WARNING, "not_a_number", f"{value!r:.60} is not a number", topic=topic)
+    return number
+
+
+def _ignored(topic: str, reason: str) -> list[Reading]:
+    log(logging.WARNING, "ignored", f"a message was ignored: {reason}", topic=topic)
+    return []
