@@ -6,6 +6,7 @@ python benchmarks/daemon.py [--scale 1.0]
 import argparse
 import json
 import multiprocessing
+import os
 import subprocess
 import sys
 import tempfile
@@ -204,6 +205,9 @@ def binary_batches(rows: np.ndarray) -> None:
             )
         if client.status()["x"] != optimizer.result().x:
             raise SystemExit("the daemon and learn_many disagree")
+        with daemon.problem.with_name("rows").open("wb", buffering=0) as file:
+            disk = len(rows) / timed(lambda: (file.write(rows.data), os.fsync(file.fileno())))
+        print(f"this disk, one write and one sync of the same rows: {disk:,.0f}/s")
 
 
 def main() -> None:

@@ -65,10 +65,11 @@ class Client:
     ) -> None:
         """Have the daemon apply records exactly once, resending them if it restarts or is busy.
 
-        `records` is a mapping keyed by column name, or a list of them. With `columns` it is a 2-D array,
-        which travels in binary, and `labels` may add a column of text, such as a fleet's keys.
+        `records` is a mapping keyed by column name, or a list of them; or, to travel in binary, a dict of
+        arrays or a frame. With `columns` it is a 2-D array, and `labels` may add a fleet's keys.
 
-        With `wait=False`, a few messages may be unacknowledged on return; `flush` waits for them.
+        With `wait=False`, a few messages may be unacknowledged on return. `flush` waits for them, and a
+        refusal is raised by a later call, whose own records stay queued.
         After a `DaemonTimeout` the records are still queued here. Call `flush`; do not send them again.
         """
         for fields, frames in batches(records, columns, labels):

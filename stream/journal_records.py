@@ -33,8 +33,7 @@ def parse_json(text: bytes, non_finite: Callable[[float], Any] = lambda _: None)
 
     Those become null, or what `non_finite` makes of them.
     """
-    if text.count(b"[") + text.count(b"{") > MOST_NESTING and _nesting(text) > MOST_NESTING:
-        raise DataError(f"the message is nested more than {MOST_NESTING} deep")
+    check_nesting(text)
     try:
         return orjson.loads(text)
     except orjson.JSONDecodeError:
@@ -51,6 +50,11 @@ def parse_json(text: bytes, non_finite: Callable[[float], Any] = lambda _: None)
         return orjson.loads(orjson.dumps(lenient))
     except (ValueError, orjson.JSONEncodeError) as error:
         raise DataError(f"the message is not JSON: {error}") from None
+
+
+def check_nesting(text: bytes, limit: int = MOST_NESTING) -> None:
+    if text.count(b"[") + text.count(b"{") > limit and _nesting(text) > limit:
+        raise DataError(f"the message is nested more than {MOST_NESTING} deep")
 
 
 def _nesting(text: bytes) -> int:

@@ -10,7 +10,7 @@ import orjson
 from quasigrad.problem.model import Problem
 from quasigrad.stream.journal_inputs import Input
 from quasigrad.stream.journal_reader import JournalReader
-from quasigrad.stream.journal_state import StreamState
+from quasigrad.stream.journal_state import Key, StreamState
 from quasigrad.stream.replay import Watch
 
 _SLICE = 4096
@@ -42,17 +42,19 @@ class JournalReplay:
                 yield share
             yield share
 
-    def watched(self, watch: Watch) -> Iterator[float]:
-        """The same, with a look at the result after each of the watch's counts of inputs."""
+    def watched(self, watch: Watch, key: Key) -> Iterator[float]:
+        """The same, with a look at one optimizer after each of the watch's counts of inputs, if it moved."""
         state = self.state
-        names = list(state.member(None).result().x)
-        seen, due = state.sequence, self.first_sequence + next(watch.counts)
+        names = list(state.optimizer.problem.spec.variables)
+        due = self.first_sequence + next(watch.counts)
 
         def look() -> None:
-            # A trace has one set of columns, and updates may bring other constraints and more variables.
-            result = state.member(None).result()
-            x = {name: result.x[name] for name in names}
-            watch.see(state.sequence, dataclasses.replace(result, x=x, constraints=[]))
+            if key in state.changed:
+                del state.changed[key]
+                # A trace has one set of columns, and updates may bring other constraints and more variables.
+                result = state.member(key).result()
+                x = {name: result.x[name] for name in names}
+                watch.see(state.sequence, dataclasses.replace(result, x=x, constraints=[]))
 
         def up_to_next_look() -> int:
             return min(_SLICE, due - state.sequence)
@@ -60,7 +62,6 @@ class JournalReplay:
         for share in self.shares_done(up_to_next_look):
             if state.sequence == due:
                 look()
-                seen, due = due, self.first_sequence + next(watch.counts)
+                due = self.first_sequence + next(watch.counts)
             yield share
-        if seen < state.sequence:
-            look()
+        look()

@@ -2,11 +2,16 @@
 
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from quasigrad.problem.errors import QuasigradError
+from quasigrad.services.cli import replay_fleet
 from quasigrad.services.cli.output import print_result
 from quasigrad.services.cli.progress import progress_bar
 from quasigrad.services.cli.signals import Interruption
+
+if TYPE_CHECKING:
+    from quasigrad.stream.journal_state import StreamState
 
 
 def own_state_folder(first: Path, logs: list[str], seed: int) -> Path | None:
@@ -25,26 +30,32 @@ def own_state_folder(first: Path, logs: list[str], seed: int) -> Path | None:
     return Path(logs[0]) if is_daemons_own(Path(logs[0]), load_problem(first), seed) else None
 
 
-def replay_state(folder: Path, trace: Path | None, trace_every: int | None, as_json: bool) -> None:
+def replay_state(
+    folder: Path, member: str | None, trace: Path | None, trace_every: int | None, as_json: bool
+) -> None:
     interruption = Interruption()
     from quasigrad.services.cli.trace import trace_watch
     from quasigrad.stream.journal_reader import JournalReader
+    from quasigrad.stream.journal_records import as_key
     from quasigrad.stream.journal_replay import JournalReplay
 
     if trace is not None and folder.resolve() in trace.resolve().parents:
         raise QuasigradError(f"{trace}: this lies in the state folder. Choose a place outside it.")
     with ExitStack() as stack:
         replaying = JournalReplay(stack.enter_context(closing(JournalReader(folder))))
-        shares = replaying.shares_done()
+        state, shares = replaying.state, replaying.shares_done()
         if trace is not None:
-            shares = replaying.watched(stack.enter_context(trace_watch(trace, trace_every)))
+            if state.fleet is not None and member is None:
+                raise QuasigradError(
+                    f"{folder}: a trace follows one key of a fleet. Choose it with --for KEY."
+                )
+            shares = replaying.watched(stack.enter_context(trace_watch(trace, trace_every)), as_key(member))
         stack.enter_context(interruption.deferred())
         show = stack.enter_context(progress_bar("inputs"))
         for share in shares:
-            show(replaying.state.sequence, share)
+            show(state.sequence, share)
             if interruption.requested():
                 break
-    result = replaying.state.result(None)
     remarks = []
     if replaying.first_sequence and trace is not None:
         remarks.append(
@@ -52,7 +63,17 @@ def replay_state(folder: Path, trace: Path | None, trace_every: int | None, as_j
         )
     if interruption.requested():
         remarks.append("stopped by a signal; this is the result so far.")
-    print_result(result | {"warnings": [*result["warnings"], *remarks]}, as_json)
+    _print_state(state, state.known_key(member), remarks, as_json)
+    interruption.exit_if_requested()
+
+
+def _print_state(state: "StreamState", key: str | None, remarks: list[str], as_json: bool) -> None:
+    from quasigrad.stream.fleet_replay import overview
+
+    if state.fleet is not None and key is None:
+        result, printer = overview(state.fleet) | state.stamps(None), replay_fleet.print_overview
+    else:
+        result, printer = state.result(key), print_result
+    printer(result | {"warnings": [*result["warnings"], *remarks]}, as_json)
     if result["revision"] and not as_json:
         print(f"\nThis includes the daemon's {result['revision']:,} update(s) to the problem.")
-    interruption.exit_if_requested()

@@ -12,15 +12,13 @@ import orjson
 import zmq
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.services.daemon.batches import to_json
-from quasigrad.services.daemon.limits import MOST_MESSAGE_BYTES, MOST_SOLVE_SECONDS, MOST_WAITING_SOLVES
+from quasigrad.services.daemon.limits import MOST_MESSAGE_BYTES
 
 Answer = dict[str, Any]
 
 _WINDOW = 16
-_FIRST_RESEND_SECONDS = 0.5
-_PING_SECONDS = 1.0
-_LONGEST_REQUEST_SECONDS = MOST_SOLVE_SECONDS * (MOST_WAITING_SOLVES + 1)
+_PATIENCE_SECONDS = 0.25
+_PING = {"op": "status", "request": 0}
 _PASSING_REFUSALS = ("busy", "storage", "stopping")
 
 
@@ -44,15 +42,25 @@ class _Unacknowledged:
 class Connection:
     def __init__(self, connect: Callable[[], "zmq.Socket[bytes]"], endpoint: str, timeout: float) -> None:
         self._connect = connect
-        self._socket = connect()
+        self._open()
         self._endpoint = endpoint
         self._timeout = timeout
+        self._patience = min(_PATIENCE_SECONDS, timeout / 4)
         self._requests = itertools.count(1)
         self._inputs: deque[_Unacknowledged] = deque()
         self._renumber()
 
+    def _open(self) -> None:
+        self._socket = self._connect()
+        self._drops = self._socket.get_monitor_socket(
+            zmq.EVENT_DISCONNECTED, f"inproc://{secrets.token_hex()}"
+        )
+
     def close(self) -> None:
-        self._socket.close()
+        if not self._socket.closed:
+            self._socket.disable_monitor()
+            self._drops.close(linger=0)
+            self._socket.close()
 
     @property
     def unacknowledged(self) -> int:
@@ -63,63 +71,71 @@ class Connection:
         deadline = time.monotonic() + self._timeout
         request = next(self._requests)
         while self._send({"op": "status", "request": request} | fields, [], deadline):
-            if answer := self._answer_to(request, min(deadline, time.monotonic() + _PING_SECONDS)):
+            if answer := self._answer_to(request, min(deadline, time.monotonic() + 4 * self._patience)):
                 return _accepted(answer)
         raise self._silence()
 
     def call(self, fields: dict[str, Any]) -> Answer:
         """A request that is sent once. It may take long, so the time limit is on the daemon's silence."""
-        request, ping = next(self._requests), next(self._requests)
-        heard = began = time.monotonic()
-        probe = {"op": "status", "request": ping}
-        if not self._send(probe, [], began + self._timeout):
+        request, deadline = next(self._requests), time.monotonic() + self._timeout
+        self._was_dropped()
+        if not self._send(fields | {"request": request}, [], deadline):
             raise self._silence()
-        self._send(fields | {"request": request}, [], time.monotonic() + self._timeout)
         doubt = f"; the {fields['op']} may or may not have been carried out"
-        started = None
-        while (now := time.monotonic()) < min(heard + self._timeout, began + _LONGEST_REQUEST_SECONDS):
-            answer = self._receive(now + min(_PING_SECONDS, self._timeout / 3))
+        while time.monotonic() < deadline:
+            answer = self._receive(time.monotonic() + self._patience)
             if answer is None:
-                self._send(probe, [], heard + self._timeout)
+                if self._was_dropped():
+                    raise DaemonTimeout(f"the connection to {self._endpoint} was lost{doubt}")
+                self._send(_PING, [], deadline)
             elif answer.get("request") == request:
                 return _accepted(answer)
-            elif answer.get("request") == ping and answer["ok"]:
-                heard, started = time.monotonic(), started or answer["daemon"]["started"]
-                if answer["daemon"]["started"] != started:
-                    raise DaemonTimeout(f"the daemon at {self._endpoint} restarted{doubt}")
+            else:
+                deadline = time.monotonic() + self._timeout
         raise self._silence(doubt)
 
     def enqueue(self, fields: dict[str, Any], frames: list[bytes]) -> None:
         self._inputs.append(_Unacknowledged(fields, frames, next(self._seqs)))
 
     def deliver(self, *, completely: bool) -> None:
-        """Send what is queued, and wait until all of it, or all but a window of it, is acknowledged."""
+        """Send what is queued, and wait until all of it, or all but a window of it, is acknowledged.
+
+        The time limit starts again whenever the daemon shows progress, since a long batch may take long.
+        """
         deadline = time.monotonic() + self._timeout
-        patience = _FIRST_RESEND_SECONDS
-        last_refusal = None
+        refusal: Answer | None = None
+        sequence: int | None = None
         while self._inputs:
             oldest = self._inputs[0]
-            self._send_window(deadline)
             if oldest.refusal is not None and oldest.refusal["code"] not in _PASSING_REFUSALS:
                 self._settle(oldest.refusal)
                 continue
+            refusal = oldest.refusal or refusal
+            if time.monotonic() >= deadline:
+                self._mark_unsent()
+                raise DaemonTimeout(f"{self._endpoint}: {refusal['error']}") if refusal else self._silence()
+            self._send_window(deadline)
             enough = not completely and len(self._inputs) < _WINDOW
-            answer = self._receive(0 if enough else min(deadline, time.monotonic() + patience))
+            answer = self._receive(0 if enough else min(deadline, time.monotonic() + self._patience))
             if answer is not None:
                 self._note(answer)
-                if not self._inputs or self._inputs[0] is not oldest:
-                    deadline, patience = time.monotonic() + self._timeout, _FIRST_RESEND_SECONDS
-                    last_refusal = None
+                earlier, sequence = sequence, answer.get("result", {}).get("sequence", sequence)
+                working = refusal is None and earlier not in (None, sequence)
+                if working or not self._inputs or self._inputs[0] is not oldest:
+                    deadline, refusal = time.monotonic() + self._timeout, None
             elif enough:
                 return
-            else:
-                last_refusal = oldest.refusal or last_refusal
+            elif self._was_dropped() or oldest.refusal:
                 self._mark_unsent()
-                patience = min(2 * patience, max(self._timeout / 4, _FIRST_RESEND_SECONDS))
-                if time.monotonic() >= deadline:
-                    if last_refusal:
-                        raise DaemonTimeout(f"the daemon at {self._endpoint}: {last_refusal['error']}")
-                    raise self._silence()
+            else:
+                self._send(_PING, [], min(deadline, time.monotonic() + self._patience))
+
+    def _was_dropped(self) -> bool:
+        """Whether the connection broke since this was last asked. What was on its way is then lost."""
+        dropped = False
+        while self._drops.poll(0):
+            dropped = bool(self._drops.recv_multipart())
+        return dropped
 
     def _send_window(self, deadline: float) -> None:
         for item in itertools.islice(self._inputs, _WINDOW):
@@ -162,7 +178,7 @@ class Connection:
             item.request = item.refusal = None
 
     def _send(self, fields: dict[str, Any], frames: list[bytes], deadline: float) -> bool:
-        text = to_json(fields)
+        text = orjson.dumps(fields)
         if len(text) > MOST_MESSAGE_BYTES:
             raise DaemonError(f"a request of {len(text):,} bytes is over the limit of {MOST_MESSAGE_BYTES:,}")
         while (left := deadline - time.monotonic()) > 0:
@@ -191,8 +207,9 @@ class Connection:
 
     def _silence(self, consequence: str = "") -> DaemonTimeout:
         # A new socket, so that a request which was given up on is not delivered later.
-        self._socket.close()
-        self._socket = self._connect()
+        self.close()
+        self._open()
+        self._mark_unsent()
         return DaemonTimeout(
             f"no answer from {self._endpoint} in {self._timeout:g} s{consequence}. Is `quasigrad serve` "
             "running with that control endpoint and, if it uses keys, does it allow this client's?"

@@ -3,6 +3,7 @@
 import gc
 import json
 import logging
+import os
 import signal
 import sys
 import threading
@@ -41,7 +42,8 @@ class Options:
 def serve(options: Options) -> None:
     """Run until SIGTERM or Ctrl-C. Standard output gets the ready line and nothing else."""
     for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: sys.exit(0))  # Until the daemon is ready, nothing needs finishing.
+        # Until the daemon is ready nothing needs finishing, and the compiler could swallow an exception.
+        signal.signal(number, lambda *_: os._exit(0))
     may_be_public = options.insecure or options.security is not None
     endpoints = {
         name: checked_endpoint(f"--{name}", at, may_be_public) for name, at in options.endpoints.items()

@@ -1,7 +1,9 @@
 """The commands and the client, against one daemon where they can share it."""
 
 import csv
+import datetime
 import json
+import math
 import os
 import pty
 import socket
@@ -10,9 +12,11 @@ import sys
 import time
 from contextlib import suppress
 
+import polars
 import pytest
 from daemon.harness import COMMAND, CONTRACT, Daemon, as_records, assert_same, run, unbroken, usage
 
+from quasigrad.problem.errors import DataError
 from quasigrad.services.client import Client, DaemonError
 
 ROWS = usage(300)
@@ -103,6 +107,22 @@ def test_a_wrong_update_exits_with_2_and_changes_nothing(fed, arguments, message
     done = run("update", *arguments, "--control", fed.control)
     assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
     assert fed.client().status()["revision"] == 1
+
+
+def test_a_client_takes_frames_and_odd_values_and_refuses_what_the_daemon_could_not_read(tmp_path):
+    values = ROWS[:, 0]
+    with Daemon(tmp_path) as daemon:
+        client = daemon.client()
+        client.send({"usage": values[:100], "note": ["ok"] * 100})
+        client.send(polars.DataFrame({"usage": [*values[100:200], None]}))
+        odd = [{"usage": 10**40}, {"usage": math.nan}, {"usage": object()}]
+        client.send([*({"usage": value, "at": datetime.date(2020, 1, 1)} for value in values[200:]), *odd])
+        with pytest.raises(DataError, match="nested"):
+            client.send({"usage": 1, "deep": json.loads("[" * 70 + "]" * 70)})
+        with pytest.raises(DataError, match="not JSON"):
+            client.update(minimize="\ud800")
+        result = client.status()
+    assert (result["x"], result["records"], result["skipped"]) == (unbroken(ROWS)["x"], 300, 4)
 
 
 def test_a_refused_batch_does_not_cost_those_behind_it(tmp_path):
