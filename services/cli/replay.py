@@ -14,6 +14,8 @@ from quasigrad.problem.errors import DataError, QuasigradError
 from quasigrad.services.cli.options import JsonOption, ProblemArgument, SeedOption
 from quasigrad.services.cli.output import print_result
 from quasigrad.services.cli.progress import progress_bar
+from quasigrad.services.cli.remote import MemberOption
+from quasigrad.services.cli.replay_fleet import replay_fleet_logs
 from quasigrad.services.cli.replay_state import own_state_folder, replay_state
 from quasigrad.services.cli.signals import Interruption
 
@@ -28,7 +30,7 @@ DEMO_PROBLEM = Path(__file__).with_name("demo.toml")
 LogsArgument = Annotated[
     list[str],
     typer.Argument(
-        metavar="LOG...", help="CSV, JSON Lines, Parquet or xlsx files, in order; - is standard input."
+        metavar="LOG", help="CSV, JSON Lines, Parquet or xlsx files, in order; - is standard input."
     ),
 ]
 TraceOption = Annotated[Path | None, typer.Option(metavar="OUT.csv", help="Write the result along the way.")]
@@ -42,6 +44,7 @@ def replay(
     logs: LogsArgument = [],  # noqa: B006 (Typer's way to make a list optional)
     trace: TraceOption = None,
     trace_every: TraceEveryOption = None,
+    member: MemberOption = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
@@ -50,7 +53,7 @@ def replay(
     A daemon's state folder may stand for a log. Given alone, it is replayed with the daemon's own updates.
     """
     if folder := own_state_folder(problem_file, logs, seed):
-        replay_state(folder, trace, trace_every, as_json)
+        replay_state(folder, member, trace, trace_every, as_json)
         return
     session = _Session(problem_file, seed, trace, trace_every, logs)
     problem = session.problem
@@ -58,14 +61,15 @@ def replay(
         raise problem.error(
             "data", "this problem reads no columns. Add a [data] table, or use `quasigrad run`."
         )
-    if problem.spec.stream.by is not None:
-        raise problem.error("stream.by", "replay keeps one optimizer for the whole log. Remove this key.")
+    if problem.spec.stream.by is not None and member is None:
+        replay_fleet_logs(problem, logs, seed, as_json, session.interruption, [trace])
+        return
+    from quasigrad.stream.fleet_logs import read_for
     from quasigrad.stream.logs.batch import Notes
-    from quasigrad.stream.logs.reader import read_batches
 
     notes = Notes()
     stopped = session.interruption.requested
-    with closing(read_batches(logs, problem.columns, problem.spec.stream, notes=notes, stop=stopped)) as read:
+    with closing(read_for(problem, logs, member, notes, stopped)) as read:
         batches = read if "-" in logs else _started(read)
 
         def feed(replaying: "Replay") -> None:
@@ -94,7 +98,7 @@ def run(
 
 
 def demo(as_json: JsonOption = False) -> None:
-    """Size a pump from a real water meter's log, and show the problem file."""
+    """Size a pump from a real flow log, and show the problem file."""
     # Finding the package does not import it, which would take a second.
     river = importlib.util.find_spec("river")
     log = Path(river.origin).parent / "datasets" / "water-flow.csv" if river and river.origin else None
