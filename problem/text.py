@@ -66,4 +66,6 @@ def read_text(path: str | os.PathLike[str]) -> str:
     if "\0" in text:
         raise ProblemError(f"{path}: this is not a text file. A problem file is written in TOML.")
     # DOS editors end a file with Ctrl-Z.
-    return re.sub(r"\r{1,2}\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = re.sub(r"\r{1,2}\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    # Text copied from a web page has no-break spaces round its keys, where TOML forbids them.
+    return re.sub(r"""(?m)^[^"'\n]+""", lambda unquoted: unquoted[0].replace("\xa0", " "), text)

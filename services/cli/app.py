@@ -10,14 +10,14 @@ from typing import Annotated
 import typer
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.services.cli import bridge, check, init, remote, replay, serve, solve, tune, watch
+from quasigrad.services.cli import bridge, check, init, remote, replay, serve, solve, sweep, tune, watch
 
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 
 
@@ -46,6 +46,7 @@ app.command()(check.check)
 app.command()(replay.replay)
 app.command()(replay.run)
 app.command()(solve.solve)
+app.command()(sweep.sweep)
 app.command()(tune.tune)
 app.command()(serve.serve)
 app.command()(remote.send)

@@ -24,11 +24,11 @@ _METHODS = {
 def check(
     problem_file: ProblemArgument,
     logs: Annotated[
-        list[str] | None, typer.Argument(metavar="[LOG...]", help="Logs to read through, without optimizing.")
+        list[str] | None, typer.Argument(metavar="LOG", help="Logs to read through, without optimizing.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the findings as one line of JSON.")] = False,
 ) -> None:
-    """Explain a problem: its sizes, how each constraint is held, and the method."""
+    """Explain a problem's sizes, constraints and method."""
     from quasigrad.penalties.schedules import check_schedules, schedule_warnings
     from quasigrad.problem.model import load_problem
 

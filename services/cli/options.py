@@ -7,4 +7,4 @@ import typer
 
 ProblemArgument = Annotated[Path, typer.Argument(metavar="PROBLEM", help="The problem file (TOML).")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as one line of JSON.")]
-SeedOption = Annotated[int, typer.Option(min=0, max=2**63 - 1, help="The seed of all random draws.")]
+SeedOption = Annotated[int, typer.Option(min=0, metavar="N", help="The seed of all random draws.")]

@@ -14,6 +14,8 @@ from quasigrad.stream.logs.json_keys import KeyPath, Keys, parse_message
 from quasigrad.stream.logs.names import locate
 from quasigrad.stream.logs.numbers import NumberReader
 
+_MOST_BRACKETS = 500
+
 
 def is_json_array(text: bytes) -> bool:
     return bool(re.match(rb"\s*\[\s*\{", text))
@@ -109,7 +111,9 @@ def _extracted(messages: pl.Series, paths: Sequence[KeyPath | None], floats: int
             ] in "^*":
                 return None
         chosen.append(value.alias(str(place)))
-    if not tree:
+    # Polars recurses into every value, and deep enough nesting overflows its stack.
+    long = messages.filter(messages.str.len_bytes() > _MOST_BRACKETS)
+    if not tree or (long.str.count_matches(r"[\[{]") > _MOST_BRACKETS).any():
         return None
     try:
         schema = {str(key): _data_type(inner) for key, inner in tree.items()}

@@ -150,7 +150,9 @@ def _count_unit_rows(rows: Sequence[Sequence[str]], request: Request) -> int:
 
 def _unnamed_place(header: Header, data: Sequence[Sequence[str]], line: Line, request: Request) -> int | None:
     """Where rows have a cell that the header leaves out, if they do. Raises if that is in doubt."""
-    wide = [row for row in data if filled_width(row) > len(header.names)]
+    wide = [
+        row for row in data if len(row) > len(header.names) and filled_width(row) > filled_width(header.names)
+    ]
     if 2 * len(wide) <= len(data):
         return None
     if 2 * sum(len(row) == len(header.names) + 1 for row in wide) > len(wide):

@@ -35,16 +35,20 @@ def _misread_forms(name: str) -> tuple[str, ...]:
 
 def places(wanted: Sequence[str], names: Sequence[str]) -> list[list[int]]:
     """For each wanted name, where it stands among the names. An exact match hides looser ones."""
-    exact, loose = defaultdict(list), defaultdict(list)
+    exact, loose, misread = defaultdict(list), defaultdict(list), defaultdict(list)
     asked = {name.strip() for name in wanted}
     for place, name in enumerate(names):
         exact[name.strip()].append(place)
         # With both "t" and "T" wanted, one column must not serve as the two.
         if name.strip() not in asked:
             loose[folded(name)].append(place)
+            # It may be the problem file that was saved in the other code page.
+            for form in set(_misread_forms(name)):
+                misread[form].append(place)
     return [
         exact.get(name.strip())
         or loose.get(folded(name))
+        or misread.get(folded(name))
         or next((loose[form] for form in _misread_forms(name) if form in loose), [])
         for name in wanted
     ]

@@ -1,10 +1,12 @@
 """One table, saved in many ways, always gives the same bits."""
 
 import bz2
+import csv
 import gzip
 import io
 import json
 import lzma
+import random
 import zipfile
 
 import numpy as np
@@ -33,6 +35,7 @@ def zipped(text):
 CLEAN = table()
 HEADER, *LINES = CLEAN.splitlines(keepends=True)
 TOP, BOTTOM = "".join(LINES[:20]), "".join(LINES[20:])
+NUMBERED = "".join(f'"{at + 1}",{line}' for at, line in enumerate(LINES))
 UNITS = "UTC,degC,l/s,\n"
 LOGGER = '"TOA5","CR1000","1234"\n' + HEADER + UNITS + '"","Avg","Smp",""\n'
 OBJECTS = [dict(zip(NAMES, row, strict=True)) for row in VALUES]
@@ -77,7 +80,8 @@ FORMS = {
     "blank rows": HEADER + "\n" + TOP + "  \n,,,\n" + BOTTOM + ",,,\n\n",
     "trailing delimiters": HEADER + (TOP + BOTTOM).replace("\n", ",\n"),
     "omitted last cells": HEADER + TOP.replace(",pump", "") + BOTTOM,
-    "row numbers": HEADER + "".join(f'"{at + 1}",{line}' for at, line in enumerate(LINES)),
+    "row numbers": HEADER + NUMBERED,
+    "row numbers and trailing delimiters": (HEADER + NUMBERED).replace("\n", ",\n"),
     "totals": CLEAN + "Total,1.5,2.5,\n",
     "logger restarted": LOGGER + TOP + LOGGER + BOTTOM,
     "files joined": ("\ufeff" + HEADER + TOP) + ("\ufeff" + HEADER + BOTTOM),
@@ -128,3 +132,21 @@ def test_hard_decimals_are_rounded_correctly(read, save):
 def test_a_first_decimal_or_blank_may_come_a_million_rows_in(read):
     rows = read("a;b\n" + "1;2\n" * 1_100_000 + "1,5;\n").rows
     assert (len(rows), rows[-2], rows[-1]) == (1_100_001, [1, 2], [1.5, None])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_whatever_the_csv_module_writes_is_read_back(read, block_bytes, seed):
+    rng = random.Random(seed)
+    block_bytes(rng.choice([997, 4001]))
+    rows = [
+        [at, "".join(rng.choices('ab1 ,;\t"\n#é', k=rng.randint(0, 8))), rng.gauss(), rng.randint(-5, 5)]
+        for at in range(1500)
+    ]
+    file = io.StringIO()
+    quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL, csv.QUOTE_NONNUMERIC])
+    csv.writer(file, delimiter=rng.choice(",;\t"), quoting=quoting).writerows(
+        [["n", "note", "a", "b"], *rows]
+    )
+    found = read(file.getvalue(), key="note")
+    assert found.rows == [row[2:] for row in rows]
+    assert found.keys == [row[1].strip() or None for row in rows]

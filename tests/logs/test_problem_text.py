@@ -42,3 +42,15 @@ def test_a_wrong_setting_is_named(tmp_path, setting):
     (tmp_path / "p.toml").write_text(f"{PROBLEM}[stream]\n{setting}\n", encoding="utf-8")
     with pytest.raises(ProblemError, match=f"stream.{setting.split()[0]}"):
         load_problem(tmp_path / "p.toml")
+
+
+def test_no_break_spaces_are_mended_outside_quotes_only(tmp_path):
+    (tmp_path / "p.toml").write_text(PROBLEM.replace('t = "Temp ', 't\xa0=\xa0"Temp\xa0'), encoding="utf-8")
+    assert load_problem(tmp_path / "p.toml").columns == ("Temp\xa0°C",)
+
+
+@pytest.mark.parametrize(("problem", "log"), [("cp1251", "utf-8"), ("utf-8", "cp1251"), ("gbk", "gbk")])
+def test_a_column_is_found_whichever_file_has_the_legacy_code_page(tmp_path, read, problem, log):
+    (tmp_path / "p.toml").write_text(PROBLEM.replace("Temp °C", "Давление"), encoding=problem)
+    columns = load_problem(tmp_path / "p.toml").columns
+    assert read("Время,Давление\n1,2\n".encode(log), columns=columns).rows == [[2]]
