@@ -1,0 +1,109 @@
+"""The best fixed decision for the records so far, found after a replay at a few of its counts."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quasigrad.penalties.frozen.certificate import compare
+from quasigrad.penalties.frozen.instance import Records
+from quasigrad.penalties.frozen.screening import defined_records
+from quasigrad.penalties.frozen.settings import Settings
+from quasigrad.penalties.frozen.solution import Solution
+from quasigrad.penalties.frozen.solver import Frozen
+from quasigrad.problem.errors import QuasigradError
+from quasigrad.problem.evaluate import Floats
+from quasigrad.problem.model import Point, Problem
+from quasigrad.stream.records import usable_rows
+from quasigrad.stream.result import History
+
+SOLVING_SECONDS = 20.0
+_MOST_MOMENTS = 24
+_MOST_BYTES = 2**27
+_SAMPLE_READINGS = 2**19
+
+
+class Moment(NamedTuple):
+    count: int
+    history: History
+    x: Point
+
+
+class Verdict(NamedTuple):
+    count: int
+    best: Solution
+    certificate: dict[str, Any]
+
+
+class Moments:
+    """The optimizer's history at counts that grow by this factor. The earliest make room for later ones."""
+
+    def __init__(self, growth: float) -> None:
+        self._growth = growth
+        self.kept: deque[Moment] = deque(maxlen=_MOST_MOMENTS)
+
+    def is_due(self, count: int) -> bool:
+        return not self.kept or count >= self._growth * self.kept[-1].count
+
+    def keep(self, moment: Moment) -> None:
+        if self.kept and self.kept[-1].count == moment.count:
+            return
+        self.kept.append(moment)
+        while len(self.kept) > 1 and sum(kept.history.rows.nbytes for kept in self.kept) > _MOST_BYTES:
+            self.kept.popleft()
+
+
+class Sample:
+    """A uniform sample of the whole stream, for a problem whose own history holds only its recent part."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._random = problem, np.random.default_rng(0)
+        self._most = max(_SAMPLE_READINGS // len(problem.columns), 256)
+        self._parts: list[Floats] = []  # each row ends with its count
+        self._size, self._seen, self._rate = 0, 0, 1.0
+
+    def add(self, rows: Floats) -> None:
+        chosen = np.flatnonzero(self._random.random(len(rows)) < self._rate)
+        if len(chosen):
+            self._parts.append(np.column_stack([rows[chosen], self._seen + 1 + chosen]))
+        self._size, self._seen = self._size + len(chosen), self._seen + len(rows)
+        while self._size > self._most:
+            self._parts = [np.vstack(self._parts)[self._random.random(self._size) < 0.5]]
+            self._size, self._rate = len(self._parts[0]), self._rate / 2
+
+    def up_to(self, moment: Moment) -> Moment:
+        rows = np.vstack(self._parts)
+        rows, _ = usable_rows(self._problem, rows[rows[:, -1] <= moment.count, :-1])
+        rows, _ = defined_records(self._problem, rows)
+        history = moment.history._replace(rows=rows, weights=np.ones(len(rows)), complete=self._rate == 1)
+        return moment._replace(history=history)
+
+
+def verdicts(
+    problem: Problem, moments: Iterator[Moment], stop: Callable[[], bool], seconds: float
+) -> list[Verdict]:
+    """For each moment whose solve converges in the time allowed. Give the newest first; they return last."""
+    deadline, found = time.monotonic() + seconds, []
+
+    def is_over() -> bool:
+        return stop() or time.monotonic() > deadline
+
+    for count, history, x in moments:
+        if is_over():
+            break
+        if not len(history.rows):
+            continue
+        weights = history.weights if np.ptp(history.weights) else None
+        records = Records(np.asfortranarray(history.rows), weights, history.newest, history.k)
+        try:
+            frozen, point = Frozen(problem, records, Settings(), is_over), problem.flat(x)
+            best = frozen.solve(point)
+            if best.status == "converged":
+                found.append(
+                    Verdict(count, best, compare(frozen.instance, point, best, not history.complete))
+                )
+        except QuasigradError:
+            continue  # too large a problem, or one with no value there: the page says what is absent
+    return found[::-1]
