@@ -19,9 +19,14 @@ if TYPE_CHECKING:
     from quasigrad.stream.plant_campaign import minimize as minimize
     from quasigrad.stream.result import Result as Result
     from quasigrad.stream.result import Trial as Trial
+    from quasigrad.stream.river_models import ConstrainedClassifier as ConstrainedClassifier
+    from quasigrad.stream.river_models import ConstrainedRegressor as ConstrainedRegressor
+    from quasigrad.stream.river_streams import river_records as river_records
 
 _HOMES = {
     "Client": "services.client",
+    "ConstrainedClassifier": "stream.river_models",
+    "ConstrainedRegressor": "stream.river_models",
     "DaemonError": "services.client",
     "DaemonTimeout": "services.client",
     "DataError": "problem.errors",
@@ -35,6 +40,7 @@ _HOMES = {
     "StateError": "problem.errors",
     "Trial": "stream.result",
     "minimize": "stream.plant_campaign",
+    "river_records": "stream.river_streams",
     "solve": "stream.freeze",
 }
 __all__ = sorted(_HOMES)
