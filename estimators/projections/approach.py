@@ -17,7 +17,7 @@ _GROWTH = 4.0
 
 @kernel
 def rescale(region: Region, growth: float) -> None:
-    """Multiply the multipliers and the pulls by `growth`, then add `region.base` to the pulls. 0 starts anew."""
+    """Scale the multipliers and pulls by `growth`, then add `region.base` to the pulls. 0 starts anew."""
     pattern, dual, base = region.pattern, region.dual, region.base
     for m in range(pattern.member_start[dual.group], pattern.member_start[dual.group + 1]):
         j = pattern.member[m]

@@ -16,7 +16,7 @@ _COMPROMISE_SWEEPS = 30
 
 @kernel
 def tamed(value: float) -> float:
-    return choose(value == value, clip(value, -_HUGE, _HUGE), 0.0)
+    return float(choose(value == value, clip(value, -_HUGE, _HUGE), 0.0))
 
 
 @kernel
@@ -100,7 +100,7 @@ def compromise(region: Region, group: int) -> None:
 
 @kernel
 def onto_several(region: Region, group: int) -> bool:
-    pattern, point, origin, dual = region.pattern, region.point, region.origin, region.dual
+    point, origin, dual = region.point, region.origin, region.dual
     copy_members(region, group, point, origin)
     copy_members(region, group, origin, point)
     broken = first_broken(region, group)

@@ -16,7 +16,7 @@ _ULPS = 4.5e-16
 
 @kernel
 def centre(scale: float, shift: float) -> float:
-    return choose(scale != 0.0, 0.0 - shift / scale, 0.0)
+    return float(choose(scale != 0.0, 0.0 - shift / scale, 0.0))
 
 
 @kernel
@@ -75,7 +75,7 @@ def probe(region: Region, i: int, base: Floats, multiplier: float) -> float:
         total = math.sqrt(total)
         gross /= total
     region.slope, region.tolerance = slope, clip(ROUNDING * (gross + abs(limit)), 0.0, FARTHEST)
-    return total - limit
+    return float(total - limit)
 
 
 @kernel
@@ -88,10 +88,10 @@ def next_trial(last: float, step: float, low: float, high: float, count: int) ->
         return 0.0
     trial = last + choose(abs(step) < _ULPS * last, math.copysign(_ULPS * last, step), step)
     if low < trial < high and (count < 12 or count & 1 == 1):
-        return trial
+        return float(trial)
     leap = float(2 << min(count * count, 60))
     if high > FARTHEST:
-        return choose(low < FARTHEST, clip(low * leap, 0.0, FARTHEST), 0.0)
+        return float(choose(low < FARTHEST, clip(low * leap, 0.0, FARTHEST), 0.0))
     if low == 0.0:
         return high / leap
-    return choose(high > 8 * low, math.sqrt(low) * math.sqrt(high), low + 0.5 * (high - low))
+    return float(choose(high > 8 * low, math.sqrt(low) * math.sqrt(high), low + 0.5 * (high - low)))
