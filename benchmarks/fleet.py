@@ -56,9 +56,8 @@ def measure(method, devices, usage):
     print(f"  first batch, which makes the keys  {first:6.2f} s")
     print(f"  second batch                       {later:6.2f} s, {len(usage) / later:,.0f} records/s")
     print(f"  all results                        {reading:6.2f} s")
-    print(
-        f"  snapshot and restore               {saving:6.2f} s and {restoring:.2f} s, {len(saved) / 2**20:.0f} MB"
-    )
+    print(f"  snapshot and restore               {saving:6.2f} s and {restoring:.2f} s")
+    print(f"  snapshot's size                    {len(saved) / 2**20:6.0f} MB")
     print(f"  memory                             {grown:6.0f} MB, {1024 * grown / len(fleet):.1f} kB a key")
     return later / len(usage), (fleet, restored, saved, results)
 

@@ -205,7 +205,8 @@ def _saved_problem(header: Mapping[str, Any], functions: Mapping[str, UserFuncti
         raise StateError("it holds one optimizer, not a fleet. Open it with Optimizer")
     if header["fleet"] > VERSION:
         raise StateError(
-            f"it has fleet version {header['fleet']}, and this release reads up to {VERSION}. Upgrade quasigrad"
+            f"it has fleet version {header['fleet']}, and this release reads up to {VERSION}. "
+            "Upgrade quasigrad"
         )
     if absent := [name for name in header["functions"] if name not in functions]:
         raise StateError(f"it needs the function {absent[0]!r}. Pass it in `functions`")

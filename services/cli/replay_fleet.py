@@ -1,0 +1,81 @@
+"""`replay` for a problem with `[stream] by`."""
+
+import itertools
+import json
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from typing import TYPE_CHECKING, Any
+
+from quasigrad.problem.errors import DataError
+from quasigrad.services.cli.output import sections, shortened, table
+from quasigrad.services.cli.progress import progress_bar
+from quasigrad.services.cli.result_table import result_rows
+from quasigrad.services.cli.signals import Interruption
+
+if TYPE_CHECKING:
+    from quasigrad.problem.model import Problem
+
+_MOST_KEYS_SHOWN = 40
+_MOST_WARNINGS_SHOWN = 5
+
+
+def replay_fleet_logs(
+    problem: "Problem",
+    logs: Sequence[str],
+    seed: int,
+    as_json: bool,
+    interruption: Interruption,
+    lone_options: Sequence[object],
+) -> None:
+    """`lone_options` are the values of the options that follow one optimizer."""
+    if any(lone_options):
+        raise problem.error(
+            "stream.by", "a trace, a report or a certificate follows one key. Choose it with --for KEY."
+        )
+    from quasigrad.stream.fleet import Fleet
+    from quasigrad.stream.fleet_logs import read_for
+    from quasigrad.stream.fleet_replay import nothing_used, overview, replay_fleet
+    from quasigrad.stream.logs.batch import Notes
+    from quasigrad.stream.logs.source import log_name
+
+    notes = Notes()
+    fleet = Fleet(problem, seed)
+    with (
+        closing(read_for(problem, logs, None, notes, interruption.requested)) as batches,
+        interruption.deferred(),
+        progress_bar("records") as show,
+    ):
+        replay_fleet(fleet, batches, interruption.requested, show)
+        whole = overview(fleet)
+    whole["warnings"] += notes.messages()
+    if interruption.requested():
+        whole["warnings"].append("stopped by a signal; this is each key's result so far.")
+    elif not whole["records"]:
+        raise DataError(f"{', '.join(map(log_name, logs))}: {nothing_used(whole['skipped_by'])}")
+    print_overview(whole, as_json)
+    interruption.exit_if_requested()
+
+
+def print_overview(overview: Mapping[str, Any], as_json: bool) -> None:
+    print(json.dumps(overview, allow_nan=False) if as_json else "\n".join(_summary(overview)), flush=True)
+
+
+def _summary(overview: Mapping[str, Any]) -> Iterator[str]:
+    results = overview["keys"]
+    statuses = Counter(result["status"] for result in results.values())
+    yield from table(
+        [
+            ("Keys", ", ".join(f"{count:,} {status}" for status, count in statuses.most_common()) or "none"),
+            ("Records", f"{overview['records']:,} used, {overview['skipped']:,} skipped"),
+        ]
+    )
+    # Keys in trouble come first, so that they are among those shown.
+    shown = sorted(results, key=lambda key: results[key]["status"] == "running")[:_MOST_KEYS_SHOWN]
+    own = (f"{shortened(key)}: {text}" for key, result in results.items() for text in result["warnings"])
+    warnings = [*overview["warnings"], *itertools.islice(own, _MOST_WARNINGS_SHOWN)]
+    yield from sections(result_rows([overview["by"]], [([key], results[key]) for key in shown]), warnings=())
+    if len(results) > len(shown):
+        yield f"... and {len(results) - len(shown):,} more. See --json, or --for KEY."
+    skipped = [(shortened(name), f"{count:,}") for name, count in overview["skipped_by"].items()]
+    yield from sections([("Skipped for", "Records"), *skipped], warnings=warnings)

@@ -1,0 +1,81 @@
+"""Driving a fleet through recorded batches, and summing up how it stands."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from quasigrad.stream.fleet import Fleet
+from quasigrad.stream.fleet_logs import keys_of
+from quasigrad.stream.logs.batch import Batch
+
+_NUMBERS_PER_BATCH = 2**22
+_RECORDS_PER_KEY = 256
+_WORST_FIRST = ("diverged", "infeasible", "unbounded", "running", "waiting")
+
+
+def replay_fleet(
+    fleet: Fleet,
+    batches: Iterable[Batch],
+    stop: Callable[[], bool] = lambda: False,
+    on_progress: Callable[[int, float | None], None] = lambda count, share: None,
+) -> None:
+    """After a stop, each key has had the start of its own records, but some have had more than others."""
+    count = 0
+    for batch in _merged(fleet, batches):
+        for taken in fleet.learn_in_turns(batch.rows, batch.keys):
+            count += taken
+            on_progress(count, batch.progress)
+            if stop():
+                return
+
+
+def _merged(fleet: Fleet, batches: Iterable[Batch]) -> Iterator[Batch]:
+    """Batches long enough that each key's turn is mostly spent in the kernel."""
+    held: list[Batch] = []
+    count = 0
+    for batch in batches:
+        held.append(batch)
+        count += len(batch.rows)
+        if count >= min(_RECORDS_PER_KEY * len(fleet), _NUMBERS_PER_BATCH // (len(fleet.columns) + 4)):
+            yield _joined(held)
+            held, count = [], 0
+    if held:
+        yield _joined(held)
+
+
+def _joined(batches: list[Batch]) -> Batch:
+    rows, keys = np.concatenate([batch.rows for batch in batches]), pl.concat(list(map(keys_of, batches)))
+    return dataclasses.replace(batches[-1], rows=rows, keys=keys)
+
+
+def overview(fleet: Fleet) -> dict[str, Any]:
+    """The whole fleet as JSON-ready data: totals, the worst status, and each key's result under "keys"."""
+    results = fleet.results()
+    skipped_by = Counter({fleet.by: fleet.keyless, "the limit on keys": fleet.refused})
+    for result in results.values():
+        skipped_by.update(result.skipped_by)
+    return {
+        "by": fleet.by,
+        "status": min(
+            (result.status for result in results.values()), key=_WORST_FIRST.index, default="waiting"
+        ),
+        "records": sum(result.records for result in results.values()),
+        "skipped": skipped_by.total(),
+        "skipped_by": dict(+skipped_by),
+        "warnings": fleet.warnings(),
+        "keys": {key: result.to_dict() for key, result in results.items()},
+    }
+
+
+def nothing_used(skipped_by: Mapping[str, int]) -> str:
+    """Why a log gave no usable record."""
+    counts = ", ".join(f"{count:,} for {name!r}" for name, count in Counter(skipped_by).most_common(3))
+    return (
+        f"every record was skipped for want of a usable value: {counts}."
+        if counts
+        else "there are no records."
+    )
