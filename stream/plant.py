@@ -153,7 +153,7 @@ class PlantSession:
         new.previous = moved(self.previous)
         with _repeatable():
             new._method.inherit(self._method, source)
-            new.goal, new.goal_tag = new._limits.project(moved(self.goal)), self.goal_tag
+            new.goal, new.goal_tag = new._limits.inside(moved(self.goal)), self.goal_tag
         if new._hands_off and new._limits.allows(new.previous):
             new._period.seen, new._period.total = self._period.seen, self._period.total
         elif new._hands_off:

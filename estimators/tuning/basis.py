@@ -10,7 +10,8 @@ from quasigrad.problem.evaluate import Floats
 MOST_FOR_CROSS_TERMS = 20
 MOST_FOR_FULL_CUBIC = 5
 # BOWL is the sum of all squares. Trials are spread so that it describes most of the curvature.
-SLOPE, SQUARE, CROSS, CUBE, BOWL, TREND = range(6)
+GROUPS = 10
+SLOPE, SQUARE, CROSS, CUBE, BOWL, TREND, KINK, SHIFT, SOFTEN, TILT = range(GROUPS)
 
 
 class Basis:
@@ -43,6 +44,13 @@ class Basis:
             slopes[rows, factor] += others
         products, bowl = coefficients[:, :-2], coefficients[:, -2]
         return products @ (a * b * c) + bowl * (z @ z), products @ slopes[:, :-1] + 2 * np.outer(bowl, z)
+
+    def curvature(self, coefficients: Floats) -> Floats:
+        """The Hessian at the centre, apart from the bowl."""
+        at = np.flatnonzero((self.groups == SQUARE) | (self.groups == CROSS))
+        half = np.zeros((self.size, self.size))
+        half[self._factors[0][at], self._factors[1][at]] = coefficients[at]
+        return half + half.T
 
 
 basis_of = functools.lru_cache(maxsize=8)(Basis)

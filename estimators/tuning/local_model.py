@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from quasigrad.estimators.tuning.basis import Basis
+from quasigrad.estimators.tuning.basis import basis_of
+from quasigrad.estimators.tuning.kinks import kink_slopes, kink_terms
 from quasigrad.estimators.tuning.landscape import Landscape
 from quasigrad.estimators.tuning.surface import Surface
 from quasigrad.problem.evaluate import Floats
@@ -17,16 +18,15 @@ class LocalModel:
     def __init__(
         self,
         landscape: Landscape,
-        basis: Basis,
         surfaces: list[Surface],
         centre: Floats,
         axes: Floats,
         walls: Floats,
         room: Floats,
     ) -> None:
-        self._landscape, self._basis, self._surfaces = landscape, basis, surfaces
+        self._landscape, self._basis, self._surfaces = landscape, basis_of(axes.shape[1]), surfaces
         self._centre, self._axes, self._walls, self._room = centre, axes, walls, room
-        self._coefficients = np.reshape([s.coefficients for s in surfaces], (-1, len(basis.groups)))
+        self._coefficients = np.reshape([s.coefficients for s in surfaces], (-1, len(self._basis.groups)))
         self.levels = self._each("level")
         self.equal = np.append(landscape.equal, np.zeros(len(room), dtype=bool))
         self._leverage = np.nan_to_num(landscape.linearized(centre, self.levels)[2], posinf=0, neginf=0)
@@ -36,14 +36,18 @@ class LocalModel:
     def _each(self, name: str) -> Floats:
         return np.array([getattr(surface, name) for surface in self._surfaces], dtype=float)
 
-    def averages(self, z: Floats) -> Floats:
-        return np.add(self.levels, self._basis.linearized(z, self._coefficients)[0])
+    def responses(self, z: Floats) -> tuple[Floats, Floats]:
+        """The mean of each response, and its gradient."""
+        changes, slopes = self._basis.linearized(z, self._coefficients)
+        for at, surface in enumerate(self._surfaces):
+            if len(surface.kinks):
+                changes[at] += surface.strengths @ kink_terms(surface.kinks, z)
+                slopes[at] += surface.strengths @ kink_slopes(surface.kinks, z)
+        return self.levels + changes, slopes
 
     def __call__(self, z: Floats) -> tuple[Floats, Floats]:
-        changes, slopes = self._basis.linearized(z, self._coefficients)
-        values, by_x, by_mean = self._landscape.linearized(
-            self._centre + self._axes @ z, self.levels + changes
-        )
+        averages, slopes = self.responses(z)
+        values, by_x, by_mean = self._landscape.linearized(self._centre + self._axes @ z, averages)
         return (
             np.append(values + self._margins, self._walls @ z - self._room),
             np.vstack([by_x @ self._axes + by_mean @ slopes, self._walls]),

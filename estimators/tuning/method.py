@@ -53,6 +53,24 @@ class Method(ABC):
         self.centre = self.limits.project(x)
         self.restate()
 
+    def recent_responses(self, sides: list[int]) -> Floats:
+        """Renew the averages over the latest trials, and give each response at these places in the ring."""
+        archive = self.archive
+        count = min(archive.count, archive.capacity, 2 * int(np.sqrt(archive.count)))
+        places = [*sides, *(np.arange(archive.count - count, archive.count) % archive.capacity)]
+        found = np.zeros((len(sides), len(self.averages)))
+        if not places:
+            return found
+
+        def fit(index: int, values: Floats, is_tail: bool) -> Floats:
+            found[:, index], latest = np.split(values, [len(sides)])
+            if np.isfinite(latest).any():
+                self.averages[index] = latest[np.isfinite(latest)].mean()
+            return np.full(len(values), self.averages[index])
+
+        self.landscape.fit_each(archive.settings[places], archive.readings[places], np.ones(len(places)), fit)
+        return found
+
     def standing(self) -> Standing:
         status = "infeasible" if self.limits.is_empty() else STATUSES[self.status]
         return self.landscape.standing(self.centre, self.averages, self.prices, status, self.penalty)

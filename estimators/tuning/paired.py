@@ -30,11 +30,11 @@ class PairedTuner(Method):
         pair, second = divmod(self.proposed + 1, 2)
         self.proposed += 1
         if pair == 0:
-            return self.limits.project(self.centre)
+            return self.centre
         if not second:
             self.radii[pair % len(self.radii)] = self._scheduled("smoothing", pair, 0.1 / pair ** (1 / 6))
         offset = self.radii[pair % len(self.radii)] * self._units * self._direction(pair)
-        return self.limits.project(self.centre + (-offset if second else offset))
+        return self.limits.inside(self.centre + (-offset if second else offset))
 
     def learn(self, tag: int) -> None:
         archive = self.archive
@@ -46,7 +46,7 @@ class PairedTuner(Method):
                 self.restate()
             return
         sides = [newest, partner[0]] if tag % 2 else [partner[0], newest]
-        values, pair = self._responses(sides), (tag + 1) // 2
+        values, pair = self.recent_responses(sides), (tag + 1) // 2
         radius = self.radii[pair % len(self.radii)]
         if np.isfinite(values).all() and radius > 0:
             along = self._direction(pair) / np.where(self._units > 0, self._units, np.inf)
@@ -77,24 +77,7 @@ class PairedTuner(Method):
             self.status = STATUSES.index("diverged")
 
     def restate(self) -> None:
-        if self.archive.count:
-            self._responses([])
-
-    def _responses(self, sides: list[int]) -> Floats:
-        """Renew the averages over the latest trials, and give each response at these places in the ring."""
-        archive = self.archive
-        count = min(archive.count, archive.capacity, 2 * int(np.sqrt(archive.count)))
-        places = [*sides, *(np.arange(archive.count - count, archive.count) % archive.capacity)]
-        found = np.zeros((len(sides), len(self.averages)))
-
-        def fit(index: int, values: Floats, is_tail: bool) -> Floats:
-            found[:, index], latest = np.split(values, [len(sides)])
-            if np.isfinite(latest).any():
-                self.averages[index] = latest[np.isfinite(latest)].mean()
-            return np.full(len(values), self.averages[index])
-
-        self.landscape.fit_each(archive.settings[places], archive.readings[places], np.ones(len(places)), fit)
-        return found
+        self.recent_responses([])
 
     def inherit(self, other: Method, source: NDArray[np.int64]) -> None:
         assert isinstance(other, PairedTuner)

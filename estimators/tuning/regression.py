@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from quasigrad.estimators.tuning.basis import SLOPE, TREND
+from quasigrad.estimators.tuning.basis import GROUPS, SLOPE
 from quasigrad.problem.evaluate import Floats
 
 _LEAST_VARIANCE = 1e-20
@@ -53,7 +53,7 @@ class Regression:
         # So scaled, `variance` is that of one reading, with whatever drift cannot be told from noise.
         kept = baseline.precisions.sum() / weights.sum()
         moments = columns.T @ (weights[:, None] / kept * steady)
-        self.priors: Floats = np.ones(TREND + 1) if start is None else start.priors
+        self.priors: Floats = np.ones(GROUPS) if start is None else start.priors
         self.variance: float = 0.01 if start is None else start.variance
         self._solve(moments)
         for _ in range(4 if start is None else 2):
@@ -61,6 +61,8 @@ class Regression:
             self._solve(moments)
 
         self.residuals: Floats = steady[:, -1] - steady[:, :-1] @ self.coefficients
+        self._baseline, self._steady, self._kept = baseline, steady[:, :-1], kept
+        self.complexity = float(np.sum(1 - self.doubts / self.priors[groups]))
         explained = weights**2 / kept * ((steady[:, :-1] @ self._root.T) ** 2).sum(axis=1)
         freedom = np.maximum(baseline.precisions - explained, 1e-9 * weights) / weights
         self.left_out: Floats = self.residuals / freedom
@@ -81,12 +83,20 @@ class Regression:
         left = moments[-1, -1] - 2 * found @ moments[:-1, -1] + found @ moments[:-1, :-1] @ found
         freedom = max(count - determined.sum(), 0.1 * count)
         self.variance = max(left / freedom, 1e-14 * moments[-1, -1] / count, _LEAST_VARIANCE)
-        sizes = np.bincount(groups, found * found, TREND + 1)
+        sizes = np.bincount(groups, found * found, GROUPS)
         # A floor, since a variance of zero could never grow again.
         floor = 0.02 * self.variance / count
-        self.priors = np.maximum(sizes / np.maximum(np.bincount(groups, determined, TREND + 1), 1e-9), floor)
+        self.priors = np.maximum(sizes / np.maximum(np.bincount(groups, determined, GROUPS), 1e-9), floor)
         # The slope is small because the same readings chose the centre. Shrinking it would pin the centre.
         self.priors[SLOPE] = max(self.priors[SLOPE], _SLOPE_PRIOR * self.variance)
+
+    def scores(self, columns: Floats) -> Floats:
+        """For each column, by how many standard errors it would stand out if it were added as a term."""
+        weighted = (self.weights / self._kept)[:, None] * columns
+        sizes = (weighted * self._baseline.removed_from(columns)).sum(axis=0)
+        new = sizes - ((self._root @ (self._steady.T @ weighted)) ** 2).sum(axis=0)
+        doubts = np.sqrt(self.variance * np.maximum(new, 1e-6 * np.abs(sizes) + 1e-100))
+        return np.asarray(np.abs(self.residuals @ weighted) / doubts)
 
     def doubt_of(self, rows: Floats) -> float:
         """The posterior variance of `rows @ coefficients`, summed over the rows."""
