@@ -17,10 +17,12 @@ from quasigrad.services.cli.progress import progress_bar
 from quasigrad.services.cli.remote import MemberOption
 from quasigrad.services.cli.replay_fleet import replay_fleet_logs
 from quasigrad.services.cli.replay_state import own_state_folder, replay_state
+from quasigrad.services.cli.report import ReportOption, check_report
 from quasigrad.services.cli.signals import Interruption
 
 if TYPE_CHECKING:
     from quasigrad.problem.model import Problem
+    from quasigrad.services.report.replay import ReplayRecorder
     from quasigrad.stream.logs.batch import Batch
     from quasigrad.stream.replay import Replay
     from quasigrad.stream.result import Result
@@ -44,6 +46,7 @@ def replay(
     logs: LogsArgument = [],  # noqa: B006 (Typer's way to make a list optional)
     trace: TraceOption = None,
     trace_every: TraceEveryOption = None,
+    report: ReportOption = None,
     member: MemberOption = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
@@ -52,17 +55,19 @@ def replay(
 
     A daemon's state folder may stand for a log. Given alone, it is replayed with the daemon's own updates.
     """
-    if folder := own_state_folder(problem_file, logs, seed):
+    if (folder := own_state_folder(problem_file, logs, seed)) and report is None:
         replay_state(folder, member, trace, trace_every, as_json)
         return
-    session = _Session(problem_file, seed, trace, trace_every, logs)
+    if not logs:
+        raise QuasigradError(f"{folder}: a report is of one problem. Give its file before the state folder.")
+    session = _Session(problem_file, seed, trace, trace_every, logs, report)
     problem = session.problem
     if not problem.columns:
         raise problem.error(
             "data", "this problem reads no columns. Add a [data] table, or use `quasigrad run`."
         )
     if problem.spec.stream.by is not None and member is None:
-        replay_fleet_logs(problem, logs, seed, as_json, session.interruption, [trace])
+        replay_fleet_logs(problem, logs, seed, as_json, session.interruption, [trace, report])
         return
     from quasigrad.stream.fleet_logs import read_for
     from quasigrad.stream.logs.batch import Notes
@@ -75,11 +80,14 @@ def replay(
         def feed(replaying: "Replay") -> None:
             for batch in batches:
                 replaying.feed(batch)
+                if session.recorder is not None:
+                    session.recorder.read(batch.rows)
 
         result = session.drive("records", feed)
     if not result.records and not stopped():
         raise _nothing_used(logs, result, notes.messages())
-    session.conclude(result, notes.messages(), as_json)
+    remarks = ["with --report, the folder is read as a log: without the daemon's updates."] if folder else []
+    session.conclude(result, [*notes.messages(), *remarks], as_json)
 
 
 def run(
@@ -97,7 +105,7 @@ def run(
     session.conclude(session.drive("steps", lambda replaying: replaying.step(steps)), [], as_json)
 
 
-def demo(as_json: JsonOption = False) -> None:
+def demo(report: ReportOption = None, as_json: JsonOption = False) -> None:
     """Size a pump from a real flow log, and show the problem file."""
     # Finding the package does not import it, which would take a second.
     river = importlib.util.find_spec("river")
@@ -107,7 +115,7 @@ def demo(as_json: JsonOption = False) -> None:
     if not as_json:
         print(f"$ cat {DEMO_PROBLEM}\n{DEMO_PROBLEM.read_text(encoding='utf-8')}")
         print(f"$ quasigrad replay {DEMO_PROBLEM} {log}", flush=True)
-    replay(DEMO_PROBLEM, [str(log)], as_json=as_json)
+    replay(DEMO_PROBLEM, [str(log)], report=report, as_json=as_json)
 
 
 class _Session:
@@ -120,6 +128,7 @@ class _Session:
         trace: Path | None,
         trace_every: int | None,
         logs: Sequence[str] = (),
+        report: Path | None = None,
     ) -> None:
         self.interruption = Interruption()
         from quasigrad.problem.model import load_problem
@@ -128,12 +137,15 @@ class _Session:
         if trace_every is not None and trace is None:
             raise QuasigradError("--trace-every needs a file to write to. Add --trace OUT.csv.")
         refuse_overwriting(trace, [problem_file, *logs])
+        check_report(report, [problem_file, *logs], [trace])
         self.problem: Problem = load_problem(problem_file)
         if self.problem.spec.measured:
             raise self.problem.error(
                 "measured", "these readings depend on the setting. Use `quasigrad tune`."
             )
         self._seed, self._trace, self._trace_every = seed, trace, trace_every
+        self._report = report
+        self.recorder: ReplayRecorder | None = None
 
     def drive(self, unit: str, work: Callable[["Replay"], None]) -> "Result":
         from quasigrad.services.cli.trace import trace_watch
@@ -147,6 +159,11 @@ class _Session:
             show = stack.enter_context(progress_bar(unit))
             optimizer = Optimizer(self.problem, seed=self._seed)
             show(0, None)
+            if self._report is not None:
+                from quasigrad.services.report.replay import ReplayRecorder
+
+                self.recorder = ReplayRecorder(optimizer)
+                watches.append(self.recorder.watch)
             stack.enter_context(self.interruption.deferred())
             replaying = Replay(optimizer, watches, self.interruption.requested, show)
             work(replaying)
@@ -155,7 +172,11 @@ class _Session:
     def conclude(self, result: "Result", remarks: list[str], as_json: bool) -> None:
         if self.interruption.requested():
             remarks = [*remarks, "stopped by a signal; this is the result so far."]
-        print_result(dataclasses.replace(result, warnings=[*result.warnings, *remarks]).to_dict(), as_json)
+        final = dataclasses.replace(result, warnings=[*result.warnings, *remarks]).to_dict()
+        print_result(final, as_json)
+        if self._report is not None and self.recorder is not None:
+            with self.interruption.deferred():
+                self.recorder.report(final, self.interruption.requested).write(self._report)
         self.interruption.exit_if_requested()
 
 

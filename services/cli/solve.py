@@ -14,6 +14,7 @@ from quasigrad.penalties.frozen.settings import DEFAULT_BUDGET, Settings
 from quasigrad.problem.errors import DataError, QuasigradError
 from quasigrad.services.cli.options import JsonOption, ProblemArgument, SeedOption
 from quasigrad.services.cli.output import print_result, summary, table
+from quasigrad.services.cli.report import ReportOption, check_report
 from quasigrad.services.cli.signals import Interruption
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ def solve(
         Path | None,
         typer.Option(metavar="OUT.csv", help="Write a row per round, or a control's trajectories."),
     ] = None,
+    report: ReportOption = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
@@ -59,6 +61,7 @@ def solve(
     from quasigrad.stream.freeze import refuse_unsolvable, solve_control_table
 
     refuse_overwriting(trace, [problem_file, *(logs or ())])
+    check_report(report, [problem_file, *(logs or ())], [trace])
     content = read_toml(problem_file)
     if is_control := "control" in content:
         result = solve_control_table(content, str(problem_file), settings, bool(logs)).to_dict()
@@ -75,6 +78,10 @@ def solve(
         print("\n".join([*summary(result), "", *_effort(result)]), flush=True)
     if trace is not None:
         (trajectories.write_trajectories if is_control else _write_rounds)(result, trace)
+    if report is not None:
+        from quasigrad.services.report.solve import solve_report
+
+        solve_report(content, str(problem_file), result).write(report)
     interruption.exit_if_requested()
 
 
@@ -102,7 +109,7 @@ def _solve_logs(
                         "Use `quasigrad replay --certify`, which solves on a sample."
                     )
         remarks = notes.messages()
-    rows, skipped_by = usable_rows(problem, np.vstack(parts))
+    rows, skipped_by = usable_rows(problem, np.vstack(parts)) if logs else (parts[0], {})
     parts.clear()
     try:
         with interruption.deferred():

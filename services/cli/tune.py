@@ -13,6 +13,7 @@ from quasigrad.services.cli.options import JsonOption, ProblemArgument, SeedOpti
 from quasigrad.services.cli.output import print_result
 from quasigrad.services.cli.progress import progress_bar
 from quasigrad.services.cli.replay import TraceOption
+from quasigrad.services.cli.report import ReportOption, check_report
 from quasigrad.services.cli.signals import Interruption
 
 
@@ -34,6 +35,7 @@ def tune(
         Path | None, typer.Option(metavar="FILE", help="Save here after each trial, and resume from here.")
     ] = None,
     trace: TraceOption = None,
+    report: ReportOption = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
 ) -> None:
@@ -50,6 +52,7 @@ def tune(
     from quasigrad.services.cli.trace import refuse_overwriting, trace_watch
     from quasigrad.stream.plant_campaign import Campaign, exclusively
 
+    check_report(report, [problem_file, *command], [trace, state])
     problem = load_problem(problem_file)
     program = Program(command, timeout, interruption.requested)
     with ExitStack() as stack:
@@ -57,11 +60,17 @@ def tune(
         campaign = Campaign(problem, seed, state, max_failures)
         refuse_overwriting(trace, [problem_file, *command, *([state] if state else [])])
         watches = [stack.enter_context(trace_watch(trace, 1))] if trace else []
+        measure = program.measure
+        if report is not None:
+            from quasigrad.services.report.tuning import TuningRecorder
+
+            recorder = TuningRecorder(problem, measure)
+            measure, watches = recorder.measure, [*watches, recorder.watch]
         stack.enter_context(interruption.deferred())
         show = stack.enter_context(progress_bar("trials"))
         stack.enter_context(suppress(Stopped))
         while campaign.done < trials and not interruption.requested():
-            if failure := campaign.run_trial(program.measure):
+            if failure := campaign.run_trial(measure):
                 print(f"warning: {failure}", file=sys.stderr)
             for watch in watches:
                 watch.see(campaign.done, campaign.optimizer.result())
@@ -70,4 +79,6 @@ def tune(
     if interruption.requested():
         result["warnings"] = [*result["warnings"], "stopped by a signal; this is the result so far."]
     print_result(result, as_json)
+    if report is not None:
+        recorder.report(result).write(report)
     interruption.exit_if_requested()

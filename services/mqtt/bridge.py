@@ -53,8 +53,8 @@ class Bridge:
                     self.broker.check()
         finally:
             stopping.set()
-        counts = {"records": self._records, "unused_readings": self._joiner.unused}
-        log(logging.INFO, "stopped", "the bridge has stopped", **counts)
+        unused = self._joiner.unused
+        log(logging.INFO, "stopped", "the bridge has stopped", records=self._records, unused_readings=unused)
 
     def _turn(self, client: Client, stop: Callable[[], bool]) -> bool:
         records = self._joined()

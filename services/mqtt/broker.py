@@ -164,17 +164,17 @@ class Broker:
                 f"{MOST_QUEUED:,} messages are waiting, so those at QoS 0 are lost",
             )
             return
-        now, topic = time.monotonic(), ""
+        now, topic, payload = time.monotonic(), "", bytes(message.payload)
         with contextlib.suppress(UnicodeDecodeError):
             topic = message.topic
         self.arrivals.put(
             Arrival(
-                readings=self._decoder.readings(topic, message.payload, message.retain, now),
+                readings=self._decoder.readings(topic, payload, message.retain, now),
                 time=now,
                 id=message.mid if message.qos else None,
                 connection=self._connections,
                 session=self._sessions,
                 resent=message.dup,
-                fingerprint=hash((topic, message.payload)),
+                fingerprint=hash((topic, payload)),
             )
         )

@@ -68,9 +68,4 @@ class Joiner:
         self.unused += 1
         cause = f", for want of a fresh one of {lacking!r}" if lacking else ""
         message = f"a reading of {reading.column!r} went unused{cause}"
-        log(
-            logging.INFO,
-            "unjoined",
-            message,
-            **({} if reading.device is None else {"device": reading.device}),
-        )
+        log(logging.INFO, "unjoined", message, device=reading.device)

@@ -39,20 +39,20 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "dots": {
         "linewidth": 0,
         "marker": "o",
-        "markersize": 3,
+        "markersize": 3.8,
         "markeredgewidth": 0,
-        "alpha": 0.55,
+        "alpha": 0.75,
         "zorder": 1.5,
     },
-    "faint": {"linewidth": 0.9, "alpha": 0.55},
-    "reference": {"linewidth": 1.4, "linestyle": (0, (4, 2)), "marker": "o", "markersize": 3},
+    "rings": {"linewidth": 0, "marker": "o", "markersize": 4.5, "markerfacecolor": "none"},
+    "reference": {"linewidth": 1.3, "linestyle": (0, (4, 2)), "marker": "o", "markersize": 2},
 }
 
 
 def colours(chart: Chart) -> Iterator[str]:
     cycle = itertools.cycle(COLOURS)
     for series in chart.series:
-        yield {"reference": INK, "faint": COLOURS[0]}.get(series.style) or next(cycle)
+        yield INK if series.style in ("reference", "rings") else next(cycle)
 
 
 def svg(panel: Chart | Gauges) -> str:
@@ -60,7 +60,7 @@ def svg(panel: Chart | Gauges) -> str:
         warnings.simplefilter("ignore")  # of glyphs that Matplotlib's font lacks, and the browser's will have
         if isinstance(panel, Chart):
             figure = Figure((_WIDTH, _HEIGHT))
-            _chart(figure.add_axes((0.135, 0.185, 0.835, 0.785)), panel)
+            _chart(figure.add_axes((0.115, 0.185, 0.86, 0.785)), panel)
         else:
             figure = Figure((_WIDTH, 0.52 * len(panel.rows)))
             _gauges(figure.add_axes((0.01, 0, 0.98, 1)), panel.rows)
@@ -71,13 +71,18 @@ def svg(panel: Chart | Gauges) -> str:
 
 
 def _chart(axes: Axes, chart: Chart) -> None:
-    shown = []
+    shown, settled = [], []
     for series, colour in zip(chart.series, colours(chart), strict=True):
         x, y = _thinned(series, chart.axis, MOST_POINTS // max(1, len(chart.series) // 2))
         y = np.where(y > 0, y, np.nan) if chart.scale == "log" else y
         look = _LOOKS["marked" if series.style == "line" and np.isfinite(y).sum() < 3 else series.style]
-        axes.plot(x, y, color=colour, **look | ({"marker": ""} if len(x) > 60 and look["linewidth"] else {}))
+        (line,) = axes.plot(x, y, color=colour, **look)
+        if len(x) > 60 and look["linewidth"]:
+            line.set_marker("")
         shown.append(y[np.isfinite(y)])
+        place = _place(x, chart.axis)
+        late = place >= place[0] + 0.15 * np.ptp(place) if len(x) and chart.axis.settles else True
+        settled.append(y[np.isfinite(y) & late])
     values = np.concatenate(shown)
     axes.grid(axis="y")
     axes.margins(x=0.015)
@@ -88,21 +93,19 @@ def _chart(axes: Axes, chart: Chart) -> None:
         return
     if chart.scale == "log":
         axes.set_yscale("log")
-        axes.set_ylim(
-            10 ** np.floor(np.log10(values.min()) - 0.05), 10 ** np.ceil(np.log10(values.max()) + 0.05)
-        )
-        axes.yaxis.set_major_locator(ticker.LogLocator(numticks=6))
-    elif chart.scale == "symlog":
-        top = 10 ** np.ceil(np.log10(max(np.abs(values).max(), 1e-2)))
-        flat = min(max(top / 1e4, 1e-2), top / 10)
+        least = max(values.min(), 1e-3 * np.quantile(values, 0.1, method="nearest"))
+        axes.set_ylim(10 ** np.floor(np.log10(least) - 0.05), 10 ** np.ceil(np.log10(values.max()) + 0.05))
+        axes.yaxis.set_major_locator(ticker.LogLocator(numticks=7))
+    elif chart.scale == "symlog" and (largest := np.abs(values).max()) > 0.01:
+        flat = max(10 ** np.ceil(np.log10(largest) - 3), 1e-3)
         axes.set_yscale("symlog", linthresh=flat)
         axes.set_ylim(min(2 * values.min(), -flat / 3), max(2 * values.max(), 1.2 * flat))
     else:
-        axes.set_ylim(*_view(shown, chart.limits))
-        axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.set_ylim(*_view(values, np.concatenate(settled), chart.limits))
+        axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.minorticks_off()
     ticks = [tick for tick in axes.get_yticks() if axes.get_ylim()[0] <= tick <= axes.get_ylim()[1]]
-    axes.set_yticks(ticks, [label + chart.unit for label in _distinct(ticks)])
+    axes.set_yticks(ticks, [_with_unit(label, chart.unit) for label in _distinct(ticks)])
     if chart.limits is not None:
         _mark_limits(axes, chart.limits)
 
@@ -111,11 +114,17 @@ def _horizontal_axis(axes: Axes, axis: Axis) -> None:
     low, high = axes.dataLim.intervalx
     if axis.scale == "log" and high > 30 * low > 0:
         axes.set_xscale("log")
-        axes.xaxis.set_major_locator(ticker.LogLocator(numticks=10))
+        axes.xaxis.set_major_locator(ticker.LogLocator(numticks=9))
     else:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=axis.whole, min_n_ticks=1))
+        axes.xaxis.set_major_locator(
+            ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=axis.whole, min_n_ticks=1)
+        )
     axes.xaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _short(value, 4)))
     axes.set_xlabel(axis.label, loc="right", labelpad=2)
+
+
+def _place(x: Floats, axis: Axis) -> Floats:
+    return np.log(np.maximum(x, 1)) if axis.scale == "log" else x
 
 
 def _thinned(series: Series, axis: Axis, most: int) -> tuple[Floats, Floats]:
@@ -123,7 +132,7 @@ def _thinned(series: Series, axis: Axis, most: int) -> tuple[Floats, Floats]:
     x, y = floats(series.x), floats(series.y)
     if len(x) <= most:
         return x, y
-    place = np.log(np.maximum(x, 1)) if axis.scale == "log" else x
+    place = _place(x, axis)
     starts = np.unique(np.searchsorted(place, np.linspace(place[0], place[-1], most // 2)))
     kept = {0, len(x) - 1}
     for start, end in itertools.pairwise(starts):
@@ -131,14 +140,11 @@ def _thinned(series: Series, axis: Axis, most: int) -> tuple[Floats, Floats]:
     return x[sorted(kept)], y[sorted(kept)]
 
 
-def _view(shown: Sequence[Floats], limits: Limits | None) -> tuple[float, float]:
-    """All of the data, unless a few wild values would flatten the rest."""
-    values = np.concatenate(shown)
+def _view(values: Floats, settled: Floats, limits: Limits | None) -> tuple[float, float]:
+    """All of the data, unless a wild start would flatten the rest."""
     low, high = values.min(), values.max()
-    usual = np.concatenate([np.quantile(y, [0.05, 0.95], method="nearest") for y in shown if len(y)])
-    reach = 3 * max(np.ptp(usual), 0.1 * np.abs(usual).max())
-    if reach > 0:
-        low, high = max(low, usual.min() - reach), min(high, usual.max() + reach)
+    if len(settled) and (reach := 2 * max(np.ptp(settled), 0.1 * np.abs(settled).max())):
+        low, high = max(low, settled.min() - reach), min(high, settled.max() + reach)
     near = (high - low) / 2
     for end in limits[:2] if limits else ():
         if limits and abs(end) < 1e150 and (limits.always or low - near <= end <= high + near):
@@ -157,10 +163,15 @@ def _mark_limits(axes: Axes, limits: Limits) -> None:
 
 
 def _short(value: float, digits: int) -> str:
-    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
-        if max(size, 1e4) <= abs(value) < 1e12:
+    for size, suffix in ((1e9, "G"), (1e6, "M")):
+        if size <= abs(value) < 1e12:
             return f"{value / size:.{digits}g}{suffix}"
     return number(value, digits)
+
+
+def _with_unit(label: str, unit: str) -> str:
+    """A percentage reads badly with an exponent."""
+    return (np.format_float_positional(float(label)) if unit and "e-" in label else label) + unit
 
 
 def _distinct(ticks: Sequence[float]) -> list[str]:
@@ -185,12 +196,12 @@ def _gauges(axes: Axes, rows: Sequence[Gauge]) -> None:
         known = [*ends, *([value] if abs(value) < 1e150 else [])]
         low, high = min(known, default=0.0), max(known, default=0.0)
         margin = (
-            0.12 * (high - low) if len(set(ends)) == 2 else max(0.5 * (high - low), 0.25 * abs(high)) or 1
+            0.12 * (high - low) if len(set(ends)) == 2 else max(0.5 * (high - low), 0.25 * abs(high), 1e-3)
         )
         lower, upper, mark = np.clip(
             (np.array([*limits[:2], value]) - low + margin) / (high - low + 2 * margin), 0, 1
         )
-        bar = {"y": row + 0.58, "height": 0.13, "linewidth": 0}
+        bar: dict[str, Any] = {"y": row + 0.58, "height": 0.13, "linewidth": 0}
         axes.barh(width=1, color=LIMIT, alpha=0.13, **bar)
         axes.barh(left=lower, width=upper - lower, color="#d5dfec", **bar)
         for end, at in {limits.lower: lower, limits.upper: upper}.items():

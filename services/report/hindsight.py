@@ -1,8 +1,8 @@
 """The best fixed decision for the records so far, found after a replay at a few of its counts."""
 
+import math
 import time
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,39 +20,44 @@ from quasigrad.stream.records import usable_rows
 from quasigrad.stream.result import History
 
 SOLVING_SECONDS = 20.0
-_MOST_MOMENTS = 24
+_MOST_MOMENTS = 32
 _MOST_BYTES = 2**27
 _SAMPLE_READINGS = 2**19
 
 
 class Moment(NamedTuple):
-    count: int
+    read: int  # records
     history: History
     x: Point
 
 
 class Verdict(NamedTuple):
-    count: int
+    read: int  # records
     best: Solution
     certificate: dict[str, Any]
 
 
 class Moments:
-    """The optimizer's history at counts that grow by this factor. The earliest make room for later ones."""
+    """The optimizer's history at counts evenly spaced along an axis. When room runs out, every other goes."""
 
-    def __init__(self, growth: float) -> None:
-        self._growth = growth
-        self.kept: deque[Moment] = deque(maxlen=_MOST_MOMENTS)
+    def __init__(self, logarithmic: bool) -> None:
+        self._place: Callable[[float], float] = math.log if logarithmic else float
+        self._spacing = 0.1
+        self.kept: list[Moment] = []
 
     def is_due(self, count: int) -> bool:
-        return not self.kept or count >= self._growth * self.kept[-1].count
+        return not self.kept or self._place(count) >= self._place(self.kept[-1].read) + self._spacing
 
     def keep(self, moment: Moment) -> None:
-        if self.kept and self.kept[-1].count == moment.count:
+        if self.kept and self.kept[-1].read == moment.read:
             return
         self.kept.append(moment)
-        while len(self.kept) > 1 and sum(kept.history.rows.nbytes for kept in self.kept) > _MOST_BYTES:
-            self.kept.popleft()
+        if (
+            len(self.kept) > _MOST_MOMENTS
+            or sum(kept.history.rows.nbytes for kept in self.kept) > _MOST_BYTES
+        ):
+            self.kept = self.kept[::-2][::-1]
+            self._spacing = (self._place(moment.read) - self._place(1)) / len(self.kept)
 
 
 class Sample:
@@ -75,14 +80,14 @@ class Sample:
 
     def up_to(self, moment: Moment) -> Moment:
         rows = np.vstack(self._parts)
-        rows, _ = usable_rows(self._problem, rows[rows[:, -1] <= moment.count, :-1])
+        rows, _ = usable_rows(self._problem, rows[rows[:, -1] <= moment.read, :-1])
         rows, _ = defined_records(self._problem, rows)
         history = moment.history._replace(rows=rows, weights=np.ones(len(rows)), complete=self._rate == 1)
         return moment._replace(history=history)
 
 
 def verdicts(
-    problem: Problem, moments: Iterator[Moment], stop: Callable[[], bool], seconds: float
+    problem: Problem, moments: Iterable[Moment], stop: Callable[[], bool], seconds: float
 ) -> list[Verdict]:
     """For each moment whose solve converges in the time allowed. Give the newest first; they return last."""
     deadline, found = time.monotonic() + seconds, []

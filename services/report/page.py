@@ -3,13 +3,14 @@
 import html
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from quasigrad.problem.errors import QuasigradError
 from quasigrad.services.cli.output import shortened
 from quasigrad.services.report.drawing import colours, svg
-from quasigrad.services.report.panels import MOST_ROWS, Chart, Fact, Gauges, Report, Section, number
+from quasigrad.services.report.panels import MOST_ROWS, Chart, Fact, Gauges, Section, number
 from quasigrad.services.report.standing import components
 
 _HEAD = """<!doctype html>
@@ -21,12 +22,23 @@ _HEAD = """<!doctype html>
 _MOST_FORMULAS = 6
 
 
-def write_page(report: Report, path: Path) -> None:
-    text = "\n".join(_page(report))
-    try:
-        path.write_text(text + "\n", encoding="utf-8")
-    except OSError as error:
-        raise unwritable(path, error) from None
+@dataclass(frozen=True)
+class Report:
+    """`result` is what `--json` prints, and `formulas` the objective and then the constraints."""
+
+    kind: str
+    origin: str
+    formulas: Sequence[str]
+    result: dict[str, Any]
+    facts: Sequence[Fact]
+    sections: Sequence[Section]
+
+    def write(self, path: Path) -> None:
+        text = "\n".join(_page(self))
+        try:
+            path.write_text(text + "\n", encoding="utf-8")
+        except OSError as error:
+            raise unwritable(path, error) from None
 
 
 def unwritable(path: Path, error: OSError) -> QuasigradError:
@@ -47,11 +59,15 @@ def _page(report: Report) -> Iterator[str]:
     more = len(report.formulas) - len(lines)
     yield "<pre>" + "\n".join(lines + [f"and {more:,} more"] * bool(more)) + "</pre>"
     mood = "good" if result["status"] in ("running", "converged") else "bad"
-    status = "finished" if result["status"] == "running" else result["status"]
-    yield f'<dl class="facts">{_fact(Fact("Status", status), mood)}{"".join(map(_fact, report.facts))}</dl>'
+    facts = [_fact(Fact("Status", result["status"]), mood), *map(_fact, report.facts)]
+    yield f'<dl class="facts">{"".join(facts)}</dl>'
     yield from (f'<p class="warning">{_text(warning)}</p>' for warning in result["warnings"][:MOST_ROWS])
-    for section in report.sections:
-        yield from _section(section)
+    yield '<div class="panels">'
+    yield from (_figure(panel, section.title) for section in report.sections for panel in section.panels)
+    yield "</div>"
+    yield from (
+        f'<p class="note">{_text(section.note, 800)}</p>' for section in report.sections if section.note
+    )
     if tables := "".join(_tables(result)):
         yield f'<h2>Final values</h2><div class="panels tables">{tables}</div>'
     yield "</main></html>"
@@ -65,25 +81,19 @@ def _fact(fact: Fact, mood: str = "") -> str:
     return f'<div class="{mood}"><dt>{_text(fact.label)}</dt>{value}{detail}</div>'
 
 
-def _section(section: Section) -> Iterator[str]:
-    if section.panels:
-        yield f'<section><h2>{_text(section.title)}</h2><div class="panels">'
-        yield from map(_figure, section.panels)
-        yield "</div>" + f'<p class="note">{_text(section.note)}</p>' * bool(section.note) + "</section>"
-
-
-def _figure(panel: Chart | Gauges) -> str:
+def _figure(panel: Chart | Gauges, section: str) -> str:
     title, legend, kind = _text(panel.title, 120), "", "gauges"
     if isinstance(panel, Chart):
         entries = (
-            f'<span><i class="{series.style}" style="border-color: {colour}"></i>{_text(series.label, 60)}</span>'
+            f'<span><i class="{series.style}" style="border-color: {colour}"></i>'
+            f"{_text(series.label, 60)}</span>"
             for series, colour in zip(panel.series, colours(panel), strict=True)
             if series.label
         )
         legend, kind = f'<div class="legend">{"".join(entries)}</div>', "chart"
         title = f"<code>{title}</code>" if panel.is_formula else title
-    caption = f"<figcaption><h3>{title}</h3><p>{_text(panel.caption)}</p>{legend}</figcaption>"
-    return f'<figure class="{kind}">{caption}{svg(panel)}</figure>'
+    caption = f"<small>{section}</small><h3>{title}</h3><p>{_text(panel.caption)}</p>{legend}"
+    return f'<figure class="{kind}"><figcaption>{caption}</figcaption>{svg(panel)}</figure>'
 
 
 def _tables(result: dict[str, Any]) -> Iterator[str]:

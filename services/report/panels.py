@@ -9,6 +9,7 @@ import numpy as np
 from quasigrad.problem.evaluate import Floats
 
 Scale: TypeAlias = Literal["linear", "log", "symlog"]
+Style: TypeAlias = Literal["line", "marked", "dots", "rings", "reference"]
 MOST_PANELS = 12  # of variables, and again of constraints
 MOST_ROWS = 24
 
@@ -17,6 +18,7 @@ class Axis(NamedTuple):
     label: str
     scale: Scale = "linear"
     whole: bool = True  # it counts something
+    settles: bool = True  # a wild start may be left out of view
 
 
 class Series(NamedTuple):
@@ -25,7 +27,7 @@ class Series(NamedTuple):
     label: str
     x: Any
     y: Any
-    style: Literal["line", "marked", "dots", "faint", "reference"] = "line"
+    style: Style = "line"
 
 
 class Limits(NamedTuple):
@@ -73,18 +75,6 @@ class Fact(NamedTuple):
     label: str
     value: str
     detail: str = ""
-
-
-@dataclass(frozen=True)
-class Report:
-    """`result` is what `--json` prints, and `formulas` the objective and then the constraints."""
-
-    kind: str
-    origin: str
-    formulas: Sequence[str]
-    result: dict[str, Any]
-    facts: Sequence[Fact]
-    sections: Sequence[Section]
 
 
 def floats(values: Any) -> Floats:

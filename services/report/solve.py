@@ -11,6 +11,7 @@ from quasigrad.problem.evaluate import Floats
 from quasigrad.problem.model import Problem
 from quasigrad.services.cli.output import shortened
 from quasigrad.services.report.course import MOST_LINES, counted, objective
+from quasigrad.services.report.page import Report
 from quasigrad.services.report.panels import (
     MOST_PANELS,
     Axis,
@@ -19,7 +20,6 @@ from quasigrad.services.report.panels import (
     Gauge,
     Gauges,
     Limits,
-    Report,
     Section,
     Series,
     floats,
@@ -41,6 +41,7 @@ _LABEL_WIDTH = 52
 def solve_report(content: Mapping[str, Any], origin: str, result: dict[str, Any]) -> Report:
     """`content` is that of the problem file."""
     problem: Problem | ControlProblem
+    ending: Sequence[Chart | Gauges]
     if "control" in content:
         problem = ControlProblem(content, origin)
         sections = [*_trajectories(problem, result)]
@@ -58,8 +59,12 @@ def solve_report(content: Mapping[str, Any], origin: str, result: dict[str, Any]
         label = "Bound" if result["is_bound"] else "Estimate of the optimum"
         detail = "no feasible point does better" if result["is_bound"] else "not known to be a bound"
         facts.append(Fact(label, number(result["lower_value"]), detail))
-    note = f"The rounds of all {result['restarts'] + 1} starts follow one another." * bool(result["restarts"])
-    sections += [Section("The solution", ending), Section("Rounds", list(_rounds(result)), note)]
+    rounds = _winning_rounds(result)
+    note = f"The rounds drawn are those from the best of {result['restarts'] + 1} starts."
+    sections += [
+        Section("Solution", ending),
+        Section("Rounds", list(_rounds(rounds, result)), note * (len(rounds) < len(result["rounds"]))),
+    ]
     return Report("Solve", origin, formulas(problem.spec), result, facts, sections)
 
 
@@ -92,8 +97,15 @@ def _constraints(
     return [Gauges("Constraints", caption, rows)] if rows else []
 
 
-def _rounds(result: dict[str, Any]) -> Iterator[Chart]:
+def _winning_rounds(result: dict[str, Any]) -> list[dict[str, Any]]:
+    """Those of the start that came nearest to the final objective."""
     rounds = result["rounds"]
+    distances = np.abs(floats([row["objective"] for row in rounds]) - floats(result["objective"]))
+    nearest = np.argsort(distances, kind="stable")[:1]
+    return [row for at in nearest for row in rounds if row.get("start") == rounds[at].get("start")]
+
+
+def _rounds(rounds: list[dict[str, Any]], result: dict[str, Any]) -> Iterator[Chart]:
     counts = np.arange(1, len(rounds) + 1)
 
     def column(key: str) -> Floats:
@@ -122,7 +134,7 @@ def _rounds(result: dict[str, Any]) -> Iterator[Chart]:
         ),
     ):
         if np.any(values > 0):
-            caption += " Rounds at 0 are left out." * bool(np.any(values[:-1] == 0))
+            caption += " Zeros are not drawn." * bool(np.any(values[:-1] == 0))
             yield Chart(title, caption, _ROUND, [Series("", counts, values, "marked")], scale="log")
 
 
@@ -138,7 +150,9 @@ def _trajectories(problem: ControlProblem, result: dict[str, Any]) -> Iterator[S
             at = problem.controls.get(name)
             limits = at and common_limits(problem.lower[at], problem.upper[at])
             caption = f"The first {MOST_LINES} of {len(values):,} components." * (len(values) > MOST_LINES)
-            panels.append(Chart(name, caption, Axis("t", whole=False), series, limits, is_formula=True))
+            panels.append(
+                Chart(name, caption, Axis("t", whole=False, settles=False), series, limits, is_formula=True)
+            )
         yield Section(
             title, panels, f"The first {len(panels)} of {len(paths):,}." * (len(panels) < len(paths))
         )

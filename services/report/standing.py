@@ -56,14 +56,14 @@ def sides(excess: Node, equality: bool, constants: Floats) -> Sides:
 def common_limits(lower: Floats, upper: Floats) -> Limits:
     """A bound can be drawn if all components share it."""
     return Limits(
-        *(ends[0] if np.all(ends == ends[0]) else far for ends, far in ((lower, -np.inf), (upper, np.inf)))
+        lower[0] if np.all(lower == lower[0]) else -np.inf, upper[0] if np.all(upper == upper[0]) else np.inf
     )
 
 
 def profile(title: str, values: Sequence[float], limits: Limits) -> Chart:
     caption = f"The final value of each of {len(values):,} components."
     dots = Series("", np.arange(len(values)), values, "dots")
-    return Chart(title, caption, Axis("index"), [dots], limits, is_formula=True)
+    return Chart(title, caption, Axis("index", settles=False), [dots], limits, is_formula=True)
 
 
 def whole_profile(problem: Problem, x: dict[str, Any]) -> Chart:

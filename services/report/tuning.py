@@ -1,5 +1,6 @@
 """The report of a tuning run: the settings tried and what they cost, beside the recommendation."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,29 +11,31 @@ from quasigrad.problem import graph
 from quasigrad.problem.evaluate import evaluate
 from quasigrad.problem.model import Problem
 from quasigrad.services.report.course import Course, counted, objective
-from quasigrad.services.report.panels import Axis, Chart, Fact, Report, Section, Series, floats, number
+from quasigrad.services.report.page import Report
+from quasigrad.services.report.panels import Axis, Chart, Fact, Section, Series, floats, number
 from quasigrad.services.report.standing import formulas
 from quasigrad.stream.records import as_number
+from quasigrad.stream.replay import Watch
 from quasigrad.stream.result import Result, Trial
 
 
 class TuningRecorder:
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    """Use its `measure` in place of the one given, and show its `watch` the result after each trial."""
+
+    def __init__(self, problem: Problem, measure: Callable[[Trial], Any]) -> None:
+        self._problem, self._measure = problem, measure
+        self.watch = Watch(itertools.count(1), self._see)
         self._course = Course(problem, Axis("trial"))
         self._tried: list[dict[str, float]] = []
         self._costs: list[float] = []
         self._trial: Trial | None = None
         self._cost = math.nan
 
-    def watching(self, measure: Callable[[Trial], Any]) -> Callable[[Trial], Any]:
-        def watched(trial: Trial) -> Any:
-            self._trial, self._cost = trial, math.nan
-            readings = measure(trial)
-            self._cost = self._cost_of(trial, readings)
-            return readings
-
-        return watched
+    def measure(self, trial: Trial) -> Any:
+        self._trial, self._cost = trial, math.nan
+        readings = self._measure(trial)
+        self._cost = self._cost_of(trial, readings)
+        return readings
 
     def _cost_of(self, trial: Trial, readings: Any) -> float:
         """The objective, were this trial's readings the only ones."""
@@ -44,8 +47,7 @@ class TuningRecorder:
         inputs |= {graph.NEWEST: row, graph.STEP: np.array([float(len(self._costs) + 1)])}
         return problem.sign * float(evaluate([problem.cost], inputs)[0].item())
 
-    def see(self, count: int, result: Result) -> None:
-        """Call it after each trial."""
+    def _see(self, count: int, result: Result) -> None:
         assert self._trial is not None
         self._course.see(count, result)
         self._tried.append(
@@ -68,7 +70,7 @@ class TuningRecorder:
             ),
             Chart(
                 "Gap",
-                f"How much worse the mean {verb.lower()} so far is than the final estimate. No optimum is known.",
+                f"The mean {verb.lower()} so far, against the final estimate: no optimum is known.",
                 course.axis,
                 [Series("", course.counts, sign * (paid - floats(result["objective"])))],
             ),

@@ -1,0 +1,182 @@
+import json
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+from daemon.harness import CONTRACT, Daemon, assert_same, unbroken, until, usage
+from mqtt.rig import Bridge, Device, Mosquitto, bridge_file
+
+METER = {"usage": "plant/meter"}
+PAIR = METER | {"voltage": "plant/supply"}
+
+
+def metered(rows):
+    return [("plant/meter", value) for value in rows[:, 0].tolist()]
+
+
+@pytest.fixture
+def daemon(tmp_path):
+    with Daemon(tmp_path, "--state", tmp_path / "state") as running:
+        yield running
+
+
+@pytest.mark.parametrize("protocol", ["5", "3.1.1"])
+def test_joined_readings_give_the_library_s_iterate_retained(tmp_path, daemon, protocol):
+    rows = usage(300)
+    with Mosquitto(tmp_path) as broker, Device(broker) as device:
+        device.publish(("plant/meter", 999), ("plant/supply", 230), retain=True)
+        path = bridge_file(tmp_path, broker.url, PAIR, max_age=600, protocol=protocol)
+        with Bridge(path, daemon) as bridge:
+            device.publish(("plant/meter", "unavailable"), ("plant/supply", 230))
+            for message in metered(rows):
+                device.publish(message, ("plant/supply", json.dumps({"voltage": 230})))
+            assert_same(device.await_iterate(300), unbroken(np.array([[np.nan]]), rows))
+            device.await_status("online")
+            assert bridge.stop() == 0
+        with Device(broker) as late:
+            late.await_status("offline")
+            assert late.await_iterate(300)["records"] == 300 and late.seen["quasigrad/iterate"].retain
+
+
+@pytest.mark.parametrize("persistent", [True, False])
+def test_a_broker_restart_loses_nothing_and_the_iterate_is_retained_again(tmp_path, daemon, persistent):
+    rows = usage(60)
+    kept = ["persistence true", f"persistence_location {tmp_path}/"] * persistent
+    with (
+        Mosquitto(tmp_path, "allow_anonymous true", *kept) as broker,
+        Bridge(bridge_file(tmp_path, broker.url, METER), daemon) as bridge,
+    ):
+        # With the daemon paused, the restart catches messages that are delivered but not acknowledged.
+        daemon.process.send_signal(signal.SIGSTOP)
+        with Device(broker) as device:
+            device.publish(*metered(rows[:30]))
+        until(lambda: "daemon_waiting" in bridge.log())
+        broker.stop()
+        broker.start()
+        until(lambda: bridge.log().count("broker_connected") == 2)
+        daemon.process.send_signal(signal.SIGCONT)
+        with Device(broker) as device:
+            device.await_iterate(30)
+            device.publish(*metered(rows[30:]))
+            assert_same(device.await_iterate(60), unbroken(rows))
+            device.await_status("online")
+        assert ("session_lost" in bridge.log()) != persistent
+
+
+def test_readings_outlast_a_killed_daemon_and_a_killed_bridge(tmp_path, daemon):
+    rows = usage(120)
+    with Mosquitto(tmp_path) as broker, Device(broker) as device:
+        path = bridge_file(tmp_path, broker.url, METER)
+        with Bridge(path, daemon) as bridge:
+            device.publish(*metered(rows[:30]))
+            device.await_iterate(30)
+            daemon.kill()
+            device.publish(*metered(rows[30:60]))
+            device.await_status("no daemon")
+            daemon.start()
+            assert_same(device.await_iterate(60), unbroken(rows[:60]))
+            device.await_status("online")
+
+            daemon.kill()
+            device.publish(*metered(rows[60:90]))
+            device.await_status("no daemon")
+            bridge.kill()
+            device.await_status("offline")
+        device.publish(*metered(rows[90:]))
+        daemon.start()
+        with Bridge(path, daemon):
+            assert_same(device.await_iterate(120), unbroken(rows))
+
+
+def test_half_a_record_outlasts_the_bridge(tmp_path, daemon):
+    with Mosquitto(tmp_path) as broker, Device(broker) as device:
+        path = bridge_file(tmp_path, broker.url, PAIR, max_age=600)
+        with Bridge(path, daemon) as bridge:
+            device.publish(("plant/meter", 1), ("plant/supply", 230), ("plant/meter", 2))
+            device.await_iterate(1)
+            assert bridge.stop() == 0
+        with Bridge(path, daemon):
+            device.publish(("plant/supply", 230))
+            assert_same(device.await_iterate(2), unbroken(np.array([[1.0], [2.0]])))
+
+
+def test_a_fleet_has_a_topic_for_each_key(tmp_path):
+    problem = tmp_path / "fleet.toml"
+    problem.write_text(CONTRACT.read_text() + '\n[stream]\nby = "device"\n')
+    logs = {f"pump{number}": usage(3, seed=number) for number in range(30)} | {"50%": usage(3)}
+    columns = {"usage": "plant/+/meter", "voltage": "plant/+/supply"}
+    with Daemon(tmp_path, problem=problem) as daemon, Mosquitto(tmp_path) as broker, Device(broker) as device:
+        # More readings wait for partners than the 20 that this protocol's broker sends ahead.
+        path = bridge_file(tmp_path, broker.url, columns, max_age=600, protocol="3.1.1")
+        with Bridge(path, daemon):
+            device.await_status("online")
+            for at in range(3):
+                device.publish(*((f"plant/{key}/meter", rows[at, 0]) for key, rows in logs.items()))
+                device.publish(*((f"plant/{key}/supply", 230) for key in logs))
+            for key, rows in logs.items():
+                result = device.await_iterate(3, f"quasigrad/iterate/{key.replace('%', '%25')}")
+                assert (result["key"], result["records"]) == (key, 3)
+                assert result["objective"] == pytest.approx(
+                    result["x"]["contract"] + 4 * np.maximum(rows - result["x"]["contract"], 0).mean()
+                )
+
+
+def certificate(folder, name):
+    """Self-signed, so it is its own authority."""
+    files = [str(folder / f"{name}.{kind}") for kind in ("pem", "key")]
+    request = [
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        "ec",
+        "-pkeyopt",
+        "ec_paramgen_curve:prime256v1",
+        "-nodes",
+        "-days",
+        "2",
+    ]
+    names = ["-subj", f"/CN={name}", "-addext", "subjectAltName=IP:127.0.0.1"]
+    subprocess.run([*request, *names, "-out", files[0], "-keyout", files[1]], check=True, capture_output=True)
+    return files
+
+
+def test_tls_with_a_client_certificate_and_a_password(tmp_path, daemon):
+    (server, server_key), (ours, our_key) = certificate(tmp_path, "broker"), certificate(tmp_path, "bridge")
+    users = tmp_path / "users"
+    lines = [f"certfile {server}", f"keyfile {server_key}", f"cafile {ours}", "require_certificate true"]
+    users.write_text("")
+    with Mosquitto(tmp_path, *lines, f"password_file {users}") as broker:
+        broker.stop()
+        subprocess.run(["mosquitto_passwd", "-b", users, "plant", "sésame 1"], check=True)
+        broker.start()
+        secure = broker.url.replace("mqtt:", "mqtts:")
+        right = {"ca_file": "broker.pem", "cert_file": ours, "key_file": our_key, "username": "plant"}
+
+        def started(password="sésame 1", url=secure, **settings):
+            return Bridge(
+                bridge_file(tmp_path, url, METER, **settings), daemon, QUASIGRAD_MQTT_PASSWORD=password
+            )
+
+        refusal = started("wrong-secret", **right).refusal()
+        assert "Check the username, password" in refusal and "wrong-secret" not in refusal
+        assert "certificate verify failed" in started(**right | {"ca_file": ours}).refusal()
+        assert "mqtts://" in started(url=broker.url, username="plant").refusal()
+
+        (tmp_path / "secret").write_text("sésame 1\r\n", encoding="utf-8")
+        tls = {"ca_certs": server, "certfile": ours, "keyfile": our_key}
+        with (
+            started("", password_file="secret", **right),
+            Device(broker, ("plant", "sésame 1"), **tls) as device,
+        ):
+            device.publish(*metered(usage(5)))
+            assert_same(device.await_iterate(5), unbroken(usage(5)))
+
+
+def test_an_absent_broker_and_a_missing_column_are_refused_at_the_start(tmp_path, daemon):
+    with Mosquitto(tmp_path) as broker:
+        misspelt = Bridge(bridge_file(tmp_path, broker.url, {"useage": "plant/meter"}), daemon).refusal()
+        assert "needs 'usage'" in misspelt and "'useage'" in misspelt
+    absent = Bridge(bridge_file(tmp_path, broker.url, METER), daemon).refusal()
+    assert f"{broker.url}: cannot connect" in absent
