@@ -11,7 +11,7 @@ from array import array
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain
 from operator import itemgetter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import orjson
@@ -70,14 +70,26 @@ def _nesting(text: bytes) -> int:
 class JsonRecords:
     """Parsed JSON records. An item that is not an object is a record in which everything is missing."""
 
-    def __init__(self, items: list[Any]) -> None:
-        self.items = items
+    def __init__(self, items: list[Any], text: bytes | None = None) -> None:
+        self.items, self._text = items, text
+
+    @classmethod
+    def if_flat(cls, texts: list[bytes]) -> Self | None:
+        """The usual case without Python work for each record: every text is one flat, strict JSON object."""
+        joined = b",".join(texts)
+        if b"[" in joined or joined.count(b"{") != len(texts):
+            return None
+        try:
+            items = list(map(orjson.loads, texts))
+        except orjson.JSONDecodeError:
+            return None
+        return cls(items, b"[%b]" % joined) if set(map(type, items)) == {dict} else None
 
     def __len__(self) -> int:
         return len(self.items)
 
     def encoded(self) -> bytes:
-        return orjson.dumps(self.items)
+        return self._text or orjson.dumps(self.items)
 
     def rows(self, columns: Sequence[str], start: int, stop: int) -> Rows:
         """Some of the records as rows, with NaN for whatever is not a number."""

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.services.cli import replay_fleet
 from quasigrad.services.cli.output import print_result
 from quasigrad.services.cli.progress import progress_bar
+from quasigrad.services.cli.replay_fleet import print_overview
 from quasigrad.services.cli.signals import Interruption
 
 if TYPE_CHECKING:
@@ -71,9 +71,10 @@ def _print_state(state: "StreamState", key: str | None, remarks: list[str], as_j
     from quasigrad.stream.fleet_replay import overview
 
     if state.fleet is not None and key is None:
-        result, printer = overview(state.fleet) | state.stamps(None), replay_fleet.print_overview
+        result = overview(state.fleet) | state.stamps(None)
+        print_overview(result | {"warnings": [*result["warnings"], *remarks]}, as_json)
     else:
-        result, printer = state.result(key), print_result
-    printer(result | {"warnings": [*result["warnings"], *remarks]}, as_json)
+        result = state.result(key)
+        print_result(result | {"warnings": [*result["warnings"], *remarks]}, as_json)
     if result["revision"] and not as_json:
         print(f"\nThis includes the daemon's {result['revision']:,} update(s) to the problem.")

@@ -115,6 +115,14 @@ class Core:
 
     def receive_data(self, frames: list[bytes]) -> None:
         """Messages from the data socket. Neighbouring JSON ones become one input, and one kernel call."""
+        size = sum(map(len, frames))
+        plain = size <= MOST_MESSAGE_BYTES and not self._no_records and not frames[0].startswith(BLOCK_MAGIC)
+        if plain and (flat := JsonRecords.if_flat(frames)):
+            self._push(flat, _JSON_GROWTH * size)
+        else:
+            self._sort_data(frames)
+
+    def _sort_data(self, frames: list[bytes]) -> None:
         items: list[Any] = []
         size = 0
         for frame in frames:
@@ -129,11 +137,7 @@ class Core:
                     self._push(block, len(frame))
                     items, size = [], 0
                     continue
-                message = parse_json(frame)
-                if type(message) is dict:
-                    items.append(message)
-                else:
-                    items += _listed(message)
+                items += _listed(parse_json(frame))
                 size += _JSON_GROWTH * len(frame)
             except QuasigradError as error:
                 self._set_aside(error)

@@ -15,9 +15,7 @@ _MOST_TEXT = 2000
 
 
 def log(level: int, event: str, message: str, **fields: Any) -> None:
-    """Log one event. At the level ERROR, the exception being handled, if any, is included."""
-    with_trace = level >= logging.ERROR and sys.exception() is not None
-    logger.log(level, "%s", message, extra={"event": event, "fields": fields}, exc_info=with_trace)
+    logger.log(level, "%s", message, extra={"event": event, "fields": fields})
 
 
 def log_to_standard_error() -> None:
@@ -57,8 +55,6 @@ class _Lines(logging.Formatter):
         fields = dict(getattr(record, "fields", {}))
         if left_out := getattr(record, "left_out", 0):
             fields["left_out"] = left_out
-        if record.exc_info:
-            fields["traceback"] = self.formatException(record.exc_info)
         time = datetime.fromtimestamp(record.created, UTC)
         level, message = record.levelname.lower(), record.getMessage()[:_MOST_TEXT]
         if self._plain:

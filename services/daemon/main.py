@@ -22,6 +22,7 @@ from quasigrad.services.daemon.recovery import recover
 from quasigrad.services.daemon.security import Security
 from quasigrad.services.daemon.server import Server
 from quasigrad.services.daemon.solves import Schedule, check_solvable
+from quasigrad.stream.fleet import MAX_KEYS
 from quasigrad.stream.journal import Journal
 
 
@@ -56,7 +57,8 @@ def serve(options: Options) -> None:
         journal = None
         if options.state is not None:
             journal = resources.enter_context(closing(Journal(options.state, options.retain)))
-        server = Server(endpoints, options.security, resources)
+        topics = 1 if problem.spec.stream.by is None else MAX_KEYS
+        server = Server(endpoints, options.security, topics, resources)
         addresses = dict(server.endpoints)
         if options.metrics is not None:
             from quasigrad.services.daemon.metrics import Metrics, serve_metrics

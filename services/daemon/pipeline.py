@@ -6,6 +6,7 @@ restore, and a failed write leaves nothing to undo. While one group is written, 
 
 import logging
 import time
+import traceback
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Executor, Future
@@ -44,7 +45,7 @@ class Job:
 
 def internal_error(error: Exception) -> Refusal:
     """Call while handling a fault of the daemon's own. It costs one request, and the daemon goes on."""
-    log(logging.ERROR, "internal_error", repr(error))
+    log(logging.ERROR, "internal_error", repr(error), traceback=traceback.format_exc())
     return Refusal("internal", f"the daemon failed: {error!r}")
 
 

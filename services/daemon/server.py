@@ -32,7 +32,9 @@ _LINGER_MILLISECONDS = 500
 class Server:
     """Binds on creation, so that a taken address shows before anything is compiled."""
 
-    def __init__(self, endpoints: dict[str, str], security: Security | None, resources: ExitStack) -> None:
+    def __init__(
+        self, endpoints: dict[str, str], security: Security | None, topics: int, resources: ExitStack
+    ) -> None:
         self._security = security
         self._stopping = False
         self._control_read_at = 0.0
@@ -52,6 +54,7 @@ class Server:
         self._control.router_handover = True
         self._data.rcvhwm = 256
         self._publish.maxmsgsize = 4096
+        self._publish.sndhwm = 1000 + topics  # A new subscriber gets every topic at once.
         self._publish.xpub_verbose = True
         self.endpoints = {}
         for name, listener in (("control", self._control), ("data", self._data), ("publish", self._publish)):
