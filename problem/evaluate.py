@@ -156,7 +156,7 @@ class _Plan:
         self._large = [(block, factors[3 * at : 3 * at + 3]) for at, block in enumerate(large)]
         order = graph.ordered(factors, varies)
         self._varying, self._given = [*filter(varies, order)], [node for node in order if not varies(node)]
-        self._slab = max(2048, 2**17 // max((node.size for node in self._varying), default=1))
+        self._slab = min(max(2048, 2**20 // max((node.size for node in self._varying), default=1)), 8192)
         self._per_record, self._shape = per_record, shape
         self._fixed = _Registers([*self._given, *(node for block in small for node in block.factors)])
         entries = [np.zeros((3, 0), dtype=np.intp)]
@@ -198,6 +198,9 @@ def _summed_outer(shares: Floats, down: Floats, across: Floats) -> Floats:
         return down.T * (shares.sum() * across if len(across) == 1 else shares @ across)
     if len(across) == 1:
         return (shares @ down)[:, None] * across
+    if down is across and shares.min() >= 0:  # a symmetric product takes half the work
+        rooted = down * np.sqrt(shares)[:, None]
+        return rooted.T @ rooted
     return (down * shares[:, None]).T @ across
 
 
@@ -252,7 +255,7 @@ class _Registers:
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
-    return b @ a[0] if len(a) == 1 else a @ b[0] if len(b) == 1 else np.einsum("ij,ij->i", a, b)
+    return np.asarray(b @ a[0] if len(a) == 1 else a @ b[0] if len(b) == 1 else np.einsum("ij,ij->i", a, b))
 
 
 _REDUCTIONS: dict[str, Callable[..., Floats]] = {

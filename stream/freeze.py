@@ -115,7 +115,7 @@ def solve_rows(
 def solve_history(
     problem: Problem, history: History, method: str = "auto", start: Mapping[str, Any] | None = None
 ) -> Solution:
-    """Solve the problem that an optimizer faces now, from a point given by name or from the problem's start."""
+    """Solve the problem that an optimizer faces now. `start` is a point by name."""
     solution = _frozen(problem, history, method).solve(_start(problem, start))
     if history.complete:
         return solution
@@ -126,7 +126,7 @@ def solve_history(
 def certify(
     problem: Problem, history: History, x: Mapping[str, Any], solution: Solution | None = None
 ) -> dict[str, Any]:
-    """How `x` stands against the frozen optimum, as JSON-ready facts. A `solution` at hand saves the solve."""
+    """How `x` stands against the frozen optimum, as JSON-ready facts. Giving `solution` saves a solve."""
     frozen, point = _frozen(problem, history, "auto"), problem.flat(x)
     return compare(frozen.instance, point, solution or frozen.solve(point), sample=not history.complete)
 

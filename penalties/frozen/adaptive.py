@@ -58,7 +58,7 @@ class _Sampled(Approximation):
 
 
 def _axes(model: Model, x: Floats) -> Floats:
-    """Natural sizes, with the unbounded variables decorrelated, since raw columns are often nearly collinear."""
+    """Natural sizes, with the unbounded variables decorrelated: raw columns are often nearly collinear."""
     reach = model.reach(x)
     axes, free = np.diag(reach), np.flatnonzero(np.isinf(model.lower) & np.isinf(model.upper))
     if len(model.records.rows) and model.exact and len(free):

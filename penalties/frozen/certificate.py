@@ -21,7 +21,7 @@ def compare(instance: Instance, x: Floats, solution: Solution, sample: bool) -> 
         gap = values[0] - problem.sign * optimum
         relative_gap = gap / abs(optimum) if gap else 0.0
     breaks = not violation <= max(10 * (solution.violation or 0), _NEGLIGIBLE)
-    facts = {
+    facts: dict[str, Any] = {
         "status": solution.status,
         "objective": problem.sign * values[0],
         "violation": violation,

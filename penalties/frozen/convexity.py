@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from quasigrad.penalties.frozen.instance import Instance
 from quasigrad.problem import graph
-from quasigrad.problem.analysis import _sign
+from quasigrad.problem.analysis import sign_of
 from quasigrad.problem.functions import FUNCTIONS
 from quasigrad.problem.graph import Node
 
@@ -45,7 +45,7 @@ def shapes(instance: Instance) -> dict[Node, Shape]:
     for node in order:
         if node not in ranges:
             signs = [sign[arg] for arg in node.args]
-            sign[node] = _sign(node, signs)
+            sign[node] = sign_of(node, signs)
             shape[node] = _special(node, shape) or _composed(node, signs, shape)
     return shape
 

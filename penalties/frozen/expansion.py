@@ -1,8 +1,9 @@
-"""The chain rule through the averages: terms are averaged over the records, then the outer part reads them."""
+"""The chain rule through the averages: terms are averaged over records, then the outer part reads them."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from quasigrad.penalties.frozen.curvature import Hessian
 from quasigrad.problem import graph
@@ -53,7 +54,7 @@ class Expansion:
         self.slopes = slopes[:, :size] + self._by_average @ self._term_slopes
 
     @property
-    def sound(self) -> Floats:
+    def sound(self) -> NDArray[np.bool_]:
         """For each value, whether it and its slopes are defined."""
         return np.asarray(np.isfinite(self.values) & (np.abs(self.slopes).max(axis=1) < _STEEPEST))
 

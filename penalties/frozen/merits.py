@@ -1,5 +1,6 @@
 """What a round minimises: convex functions of the cost and the excesses."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -16,6 +17,10 @@ class Slopes(NamedTuple):
     first: Floats
     second: Floats
     coupling: Floats | None = None
+
+
+def _length(vector: Floats) -> float:
+    return math.sqrt(vector @ vector)
 
 
 class Merit(Protocol):
@@ -66,11 +71,11 @@ class Morrison:
 
     def __call__(self, values: Floats) -> float:
         height, violations = self.parts(values)
-        return float(self.psi(height) + self.mu(np.sqrt(violations @ violations)))
+        return float(self.psi(height) + self.mu(_length(violations)))
 
     def slopes(self, values: Floats) -> Slopes:
         height, violations = self.parts(values)
-        length = max(np.sqrt(violations @ violations), np.float64(1e-30))
+        length = max(_length(violations), 1e-30)
         secant = self.mu.slope(length) / length
         first = np.concatenate([[self.psi.slope(height)], secant * violations])
         second = np.concatenate([[self.psi.bend(height)], secant * (self.equality | (violations > 0))])

@@ -25,6 +25,7 @@ MOST_VARIABLES = 5_000
 MOST_SLOPES = 50_000_000
 WIDEST, NARROWEST = 0.1, 1e-13
 _SAMPLE = 2_000
+_CHORD = 0.03
 
 
 @dataclass
@@ -41,7 +42,7 @@ class Tally:
 
     @contextmanager
     def unlimited(self) -> Iterator[None]:
-        """For the search for a start, without which there would be no point to report."""
+        """For finding and scaling a start, without which there would be no point to report."""
         kept, self.limit, self.stop = (self.limit, self.stop), sys.maxsize, lambda: False
         try:
             yield
@@ -77,6 +78,7 @@ class Model:
         self.user_sizes = natural_sizes(instance, shape, self._sample)
 
         push = pushes(instance.marked_roots, instance.constants)
+        self.may_raise_tail = any(node.op == "cvar" and mark != 1 for node, mark in push.items())
         roots, self._gauges = smoothed([*lowered.terms, *lowered.outer, *ties], push)
         terms, outer = roots[: len(lowered.terms)], roots[len(lowered.terms) :]
         self._formulas = Formulas(terms, outer, self.size, instance.functions)
@@ -139,9 +141,13 @@ class Model:
     def clip(self, x: Floats) -> Floats:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
+    @property
+    def can_narrow(self) -> bool:
+        return self.has_kinks and self.smoothing > NARROWEST
+
     def narrow(self, factor: float) -> bool:
         """Narrow the rounding of kinks, and say whether there was room to."""
-        if not self.has_kinks or self.smoothing <= NARROWEST:
+        if not self.can_narrow:
             return False
         self.smoothing *= factor
         return True
@@ -191,9 +197,10 @@ class Model:
         here, reach, self.scaled_at = self.expand(x), self.reach(x), x
         scales = np.linalg.norm(here.slopes * reach, axis=1)
         scales[1:] = np.maximum(scales[1:], np.abs(here.values[1:]))
-        if self.exact and not self.has_kinks:
-            bends = np.diag(self.hessian(here, np.eye(1, len(scales))[0])) * reach**2
-            scales[0] = max(scales[0], np.abs(bends).max())
+        # Slopes vanish at a stationary point, so chords have a say too.
+        move = _CHORD * reach * np.random.default_rng(0).uniform(-1, 1, self.size)
+        chords = np.abs([self.values(self.clip(x + side * move)) - here.values for side in (1, -1)])
+        scales = np.fmax(scales, np.nan_to_num(np.fmin(*chords), posinf=0) / _CHORD)
         scales[0] = max(scales[0], 1e-6 * abs(here.values[0]))
         self.scales = np.where(np.isfinite(scales) & (scales > 1e-150), scales, 1.0)
 

@@ -37,13 +37,13 @@ def one_round(run: Run, x: Floats, level: float, psi: Power, mu: Power) -> Round
     model = run.model
     merit = Morrison(model.equality, model.scales, level, psi, mu)
     floor = min(psi(psi.inverse_of_slope(0.01 * _MET)), mu(0.01 * _MET))
-    descent = descend(model, merit, x, floor)
+    descent = descend(model, merit, x, floor, accuracy=1e-7)
     values = descent.here.values
     height, violations = merit.parts(values)
     weights = merit.slopes(values).first
     weights = np.nan_to_num(weights / weights[0])
     blur = float(np.abs(weights) @ model.blur(descent.x, values)) / model.scales[0]
-    return Round(descent, Minimum(height, np.linalg.norm(violations), psi, mu), weights[1:], blur)
+    return Round(descent, Minimum(height, float(np.linalg.norm(violations)), psi, mu), weights[1:], blur)
 
 
 def lower_value(run: Run, x: Floats) -> float | None:
@@ -89,13 +89,15 @@ def raise_levels(run: Run, x: Floats, method: str, level: float | None, psi: Pow
 
         tangent = along_tangent(end)
         gap, near = tangent - end.height, _GAP * max(run.cost_size(level) / scale, 0.01)
-        if gap <= near and end.violation <= _VIOLATION and found.blur <= near and not failures:
+        sharp = found.blur <= near or not model.can_narrow
+        if gap <= near and end.violation <= _VIOLATION and sharp and not failures:
             return Outcome("converged", x, found.multipliers)
         if found.blur > 0.1 * max(gap, near):
             model.narrow(NARROWING)
         psi = replace(psi, exponent=rule.exponent(end))
         rise = min(rule.rise(end), tangent - found.blur - psi.inverse_of_slope(_LEAST_SLOPE))
-        if gap > 0.5 * gap_before:
+        # A gap that closes slowly, or dwarfs the height, shows that the violation weighs too little.
+        if gap > 0.5 * gap_before or gap > 100 * end.height:
             mu = replace(mu, weight=min(4 * mu.weight, 1e3 * _HEAVIEST))
         level, gap_before = level + max(rise, 0) * scale, gap
         drop = max(0.1 * rise, near)

@@ -29,42 +29,49 @@ class Descent(NamedTuple):
 def descend(model: Model, merit: Merit, x: Floats, tolerance: float, accuracy: float = 1e-12) -> Descent:
     """Step until less can be gained than `tolerance`, or than `accuracy` times the merit."""
     here, radius, gain = model.expand(x), 1.0, math.inf
+    foreseen: Floats | None = None
     horizon = _FAR * model.reach(model.origin)
     for _ in range(_MOST_STEPS if model.exact else _MOST_STEPS + 20 * model.size):
         if not here.is_sound:
             break
-        search = _Search(model, merit, x, here)
-        size = min(abs(search.value), float(search.weights @ model.scales))
+        search = _Search(model, merit, x, here, foreseen)
+        size = min(abs(search.value), search.scale)
         enough = tolerance + accuracy * size + search.noise
         step = damped = search.local.step(here.values, radius)
         if step.gain <= enough:
             step = search.local.step(here.values, _UNDAMPED)
         gain = step.gain
         found = search.along(step) if gain > enough else None
+        if found is None and foreseen is not None and search.was_misled(foreseen):
+            foreseen = None
+            continue
         if found is None and gain > enough:
             if step is damped and radius > 1e-6:
-                radius = 1e-3 * min(radius, float(np.linalg.norm(step.move)), 1.0)
+                radius = max(1e-3 * min(radius, float(np.linalg.norm(step.move)), 1.0), 1e-12)
                 continue
             # Formulas that cancel inside have more rounding error than their slopes show.
             if damped.gain > enough + 1e-9 * size:
                 break
-        found = found or search.out_of_saddle(step, enough)
+        if found is None and (found := search.out_of_saddle(step, enough)):
+            x, here, radius, foreseen = found.x, model.expand(found.x), found.length, None
+            continue
         if found is None:
-            x = search.last(step if gain <= enough else damped)
-            return Descent(
-                "minimum", x, final if (final := model.expand(x)).is_sound else here, min(gain, enough)
-            )
+            last = search.last(step if gain <= enough else damped)
+            final = model.expand(last)
+            x, here = (last, final) if final.is_sound else (x, here)
+            return Descent("minimum", x, here, min(gain, max(enough, damped.gain)))
         x, length = found.x, found.length
-        if found.value == -math.inf:
-            return Descent("ran off", x, here, math.inf)
+        # Off the floor of a curved valley the merit's own weights overstate its curvature, and steps crawl.
+        foreseen = here.values + here.slopes * model.reach(here.x) @ (min(length, 1) * step.move)
         here, model.latest = model.expand(x), x
-        if ((np.abs(x) > horizon).any() and search.value - found.value > 1e-6 * size) or found.value < -1e100:
+        still_falling = search.value - found.value > 1e-6 * search.scale
+        if found.value < -1e100 or (still_falling and np.any(np.abs(x) > horizon)):
             return Descent("ran off", x, here, math.inf)
         if length >= 1:
             radius = min(10 * length * radius, _UNDAMPED)
         elif model.exact:
             radius = max(
-                0.01 * radius if step is damped else 0, 2 * length * float(np.linalg.norm(step.move))
+                0.01 * radius * (step is damped), 2 * length * float(np.linalg.norm(step.move)), 1e-12
             )
     return Descent("stuck", x, here, gain)
 
@@ -79,16 +86,33 @@ class _Trial(NamedTuple):
 class _Search:
     """Trials of steps from one point."""
 
-    def __init__(self, model: Model, merit: Merit, x: Floats, here: Expansion) -> None:
+    def __init__(
+        self, model: Model, merit: Merit, x: Floats, here: Expansion, foreseen: Floats | None
+    ) -> None:
         self._model, self._merit, self._x, self._here = model, merit, x, here
         self.value, first = merit(here.values), merit.slopes(here.values).first
         self.weights = np.abs(first)
+        self.scale = float(self.weights @ model.scales)
         self.noise = _ROUNDING * float(self.weights @ here.magnitudes)
         self._reach = reach = model.reach(x)
         self._lower, self._upper = (model.lower - x) / reach, (model.upper - x) / reach
         self._slopes = here.slopes * reach
-        hessian = model.hessian(here, first) * reach * reach[:, None]
+        hessian = (
+            model.hessian(here, first if foreseen is None else merit.slopes(foreseen).first)
+            * reach
+            * reach[:, None]
+        )
+        # On a bound, the curvature of a root can be as good as infinite, which would pin the variable there.
+        pull = first @ self._slopes
+        pinned = ((self._lower == 0) | (self._upper == 0)) & (np.diag(hessian) > 1e8 * self.scale)
+        pinned &= pull**2 < 1e-8 * self.scale * np.diag(hessian)
+        hessian[pinned], hessian[:, pinned] = 0, 0
         self.local = LocalModel(merit, self._slopes, hessian, self._lower, self._upper)
+
+    def was_misled(self, foreseen: Floats) -> bool:
+        """Whether the Hessian's weights were too far from the true ones for a verdict to rest on it."""
+        error = np.abs(np.abs(self._merit.slopes(foreseen).first) - self.weights) @ self._model.scales
+        return bool(error > 0.01 * self.scale)
 
     def _trial(self, move: Floats, length: float = 1.0) -> _Trial:
         model, move = self._model, length * move
@@ -103,16 +127,20 @@ class _Search:
         trial = self._trial(step.move)
         if self.value - trial.value > 1.15 * step.gain:
             return self._stretched(step.move, trial)
+        turn = 0.0 * step.move
         for attempt in range(60):
             promised = trial.length * step.gain
             if self.value - trial.value >= 0.1 * promised and trial.value < self.value:
                 return trial
-            if not attempt and (bent := self._corrected(step, trial)):
-                return bent
+            if not attempt:
+                trial, turn = self._corrected(step, trial)
+                if self.value - trial.value >= 0.1 * promised:
+                    return trial
             if promised < 0.01 * self.noise or np.array_equal(trial.x, self._x):
                 break
             share = promised / (trial.value - self.value + 2 * promised) if trial.value < math.inf else 0.3
-            trial = self._trial(step.move, trial.length * min(max(share, 0.1), 0.5))
+            length = trial.length * min(max(share, 0.3 if turn.any() else 0.1), 0.5)
+            trial = self._trial(step.move + length * turn, length)
         return None
 
     def _stretched(self, move: Floats, trial: _Trial) -> _Trial:
@@ -123,21 +151,19 @@ class _Search:
             trial = farther
         return trial
 
-    def _corrected(self, step: Step, trial: _Trial) -> _Trial | None:
-        """The step again, allowing for how the values bent along it, as they do in a curved valley."""
-        curved = self._merit.slopes(trial.values).second > 0
-        if trial.value == math.inf or not curved.any():
-            return None
-        move = step.move
-        for _ in range(3):
+    def _corrected(self, step: Step, trial: _Trial) -> tuple[_Trial, Floats]:
+        """The step again, allowing for how the values bent along it, and the turn that this gives it."""
+        curved, move = self._merit.slopes(trial.values).second > 0, step.move
+        for _ in range(3 if trial.value < math.inf and curved.any() else 0):
             bent = np.where(curved, trial.values - self._slopes @ move, self._here.values)
-            move, before = self.local.step(bent, max(float(np.linalg.norm(step.move)), 1e-12)).move, trial
-            trial = self._trial(move)
-            if self.value - trial.value >= 0.1 * step.gain:
-                return trial
-            if not trial.value - self.value < 0.5 * (before.value - self.value):
+            tried = self.local.step(bent, step.radius).move
+            again = self._trial(tried)
+            if not again.value - self.value < 0.5 * (trial.value - self.value):
                 break
-        return None
+            trial, move = again, tried
+            if self.value - trial.value >= 0.1 * step.gain:
+                break
+        return trial, move - step.move
 
     def out_of_saddle(self, step: Step, enough: float) -> _Trial | None:
         if step.trough is not None:

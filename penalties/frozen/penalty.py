@@ -8,7 +8,7 @@ from quasigrad.penalties.frozen.run import MOST_ROUNDS, NARROWING, Outcome, Run
 from quasigrad.problem.evaluate import Floats
 
 FIRST_PENALTY = 10.0
-_LARGEST_PENALTY = 1e16
+_LARGEST_PENALTY = 1e20
 _DOUBTFUL_PENALTY = 1e6
 _ACCURACY = 1e-9
 
@@ -30,7 +30,7 @@ def penalise(
             guess = guess if merit(model.values(guess)) < merit(model.values(x)) else x
         else:
             guess = x
-        descent = descend(model, merit, guess, tolerance + 1e-20 * min(scales[0], 1.0))
+        descent = descend(model, merit, guess, tolerance + 1e-17 * min(scales[0], 1.0))
         if descent.end == "ran off":
             if run.is_unbounded(descent, model.values(x)[0]):
                 run.record(method, descent.x, penalty=penalty)
@@ -47,19 +47,31 @@ def penalise(
         size, error = run.cost_size(here.values[0]), float(np.abs(weights) @ blur)
         loose = (felt > allowed) & (model.violations(here.values) > allowed)
         loose |= (felt > allowed) & (felt * (np.abs(multipliers) + np.abs(shifts)) > 0.1 * _ACCURACY * size)
-        sharp = error <= _ACCURACY * size and run.holds(model.instance.violations(true), here)
+        unavoidable = 0 if model.can_narrow else 1e-11 * scales[0]
+        sharp = error <= _ACCURACY * size + unavoidable and run.holds(model.instance.violations(true), here)
         failures = failures + 1 if descent.end == "stuck" else 0
         if _rescaled(run, x):
             penalty, mismatch = min(penalty, 100 * FIRST_PENALTY), np.inf
             shifts = multipliers if shifted else shifts
             continue
-        if descent.end == "minimum" and not loose.any() and tolerance <= _ACCURACY * size:
-            if sharp and abs(true[0] - here.values[0]) <= 1e3 * _ACCURACY * size + 1e-13 * here.magnitudes[0]:
-                return Outcome("converged", x, multipliers)
-        narrowed = (not sharp or np.any(blur[1:][loose] > allowed[loose])) and model.narrow(NARROWING)
+        faithful = (
+            abs(true[0] - here.values[0]) <= 1e3 * _ACCURACY * size + 1e-13 * here.magnitudes[0] + unavoidable
+        )
+        if (
+            descent.end == "minimum"
+            and not loose.any()
+            and tolerance <= _ACCURACY * size
+            and sharp
+            and faithful
+        ):
+            return Outcome("converged", x, multipliers)
+        # Narrow kinks make long moves slow, so they wait while the constraints are the larger error.
+        waiting = float(np.abs(multipliers) @ (felt * loose)) > 30 * error
+        blurred = (not sharp and not waiting) or np.any((blur[1:] > 0.1 * felt) & loose)
+        narrowed = blurred and model.narrow(NARROWING)
         if failures > 3 or not (narrowed or loose.any() or failures or tolerance):
             break
-        tolerance = 1e-4 * NARROWING * min(error, scales[0]) if narrowed else 0.0
+        tolerance = 1e-5 * min(error, scales[0]) if narrowed or waiting else 0.0
 
         earlier, mismatch = (
             mismatch,
@@ -72,7 +84,7 @@ def penalise(
         if mismatch > 0.1 * earlier or (not shifted and loose.any()):
             if penalty >= _LARGEST_PENALTY:
                 break
-            penalty *= 10
+            penalty *= 30 if mismatch > 0.25 * earlier else 10
         if shifted and descent.end == "minimum":
             shifts = multipliers
     return conclude(run, x, multipliers)
@@ -84,10 +96,10 @@ def _rescaled(run: Run, x: Floats) -> bool:
     if np.all(np.abs(x - model.scaled_at) <= 0.1 * model.reach(x)):
         return False
     model.rescale(x)
-    if model.has_kinks or not model.exact:
-        model.scales[0] = max(model.scales[0], min(old[0], abs(model.values(x)[0])), 1e-2 * old[0])
-    changed = np.abs(np.log10(model.scales / old)) > 3
-    model.scales = np.where(changed, np.clip(model.scales, 1e-30 * old, 1e6 * old), old)
+    # Where the cost only creeps towards its infimum, its scale would shrink without end.
+    scales = np.clip(model.scales, np.minimum(old, 1e-6 * np.minimum(run.first_scales, 1)), 1e6 * old)
+    changed = np.abs(np.log10(scales / old)) > 3
+    model.scales = np.where(changed, scales, old)
     return bool(changed.any())
 
 

@@ -6,6 +6,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 
+def _raised(t: float, exponent: float) -> float:
+    try:
+        return math.pow(abs(t), exponent)
+    except OverflowError:
+        return math.inf
+
+
 @dataclass(frozen=True)
 class Power:
     """`weight * |t| ** exponent`, the form that both psi and mu take."""
@@ -14,14 +21,14 @@ class Power:
     weight: float = 1.0
 
     def __call__(self, t: float) -> float:
-        return float(self.weight * abs(t) ** self.exponent)
+        return float(self.weight * _raised(t, self.exponent))
 
     def slope(self, t: float) -> float:
-        return math.copysign(self.weight * self.exponent * abs(t) ** (self.exponent - 1), t)
+        return math.copysign(self.weight * self.exponent * _raised(t, self.exponent - 1), t)
 
     def bend(self, t: float) -> float:
         factor = self.weight * self.exponent * (self.exponent - 1)
-        return float(factor * max(abs(t), 1e-30) ** (self.exponent - 2))
+        return float(factor * _raised(max(abs(t), 1e-30), self.exponent - 2))
 
     def inverse(self, value: float) -> float:
         return float((value / self.weight) ** (1 / self.exponent))

@@ -1,4 +1,4 @@
-"""What the outer methods share: the rounds so far, the tests of a point, and the search for a feasible one."""
+"""What the outer methods share: the rounds so far, the tests of a point, and the search for feasibility."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -34,6 +34,9 @@ class Run:
     start: int = 0
     best: tuple[float, Floats] | None = None
 
+    def __post_init__(self) -> None:
+        self.first_scales = self.model.scales
+
     def record(self, method: str, x: Floats, here: Expansion | None = None, **own: float) -> Floats:
         """Add a row for a round that ended at `x`, and give the formulas' true values there."""
         model, instance = self.model, self.model.instance
@@ -54,7 +57,7 @@ class Run:
         return values
 
     def allowances(self, here: Expansion) -> Floats:
-        """How far each constraint may be exceeded: a small share of its own terms, and little in any units."""
+        """How far each constraint may be exceeded: a small share of its terms, and little in any units."""
         magnitudes = here.magnitudes[1:]
         share = 1e-10 * np.maximum(magnitudes, 0.01 * self.model.scales[1:])
         return np.asarray(np.minimum(share, np.maximum(1e-8, 2e-14 * magnitudes)))

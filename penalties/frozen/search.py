@@ -13,12 +13,12 @@ from quasigrad.penalties.frozen.penalty import FIRST_PENALTY, penalise
 from quasigrad.penalties.frozen.rules import RULES
 from quasigrad.penalties.frozen.run import Outcome, Run
 from quasigrad.penalties.frozen.settings import Settings
-from quasigrad.penalties.frozen.starts import scattered, usable
+from quasigrad.penalties.frozen.starts import restart_points, usable
 from quasigrad.penalties.merit import OutOfBudget
 from quasigrad.problem.evaluate import Floats
 
-_MOST_RESTARTS = 30
-_RESTARTS_PER_MINIMUM = 6
+_MOST_RESTARTS = 40
+_RESTARTS_PER_MINIMUM = 8
 # In evaluations of a small formula. It is counted, not timed, so that a solve can be repeated exactly.
 _RESTART_EFFORT = 12_000
 
@@ -57,39 +57,39 @@ class Search:
         return best.outcome
 
     def _restart(self, best: _Entry, start: Floats, rng: np.random.Generator) -> _Entry:
-        """Restarts while new minima turn up. A convex problem has them only if it stalled."""
+        """Restarts while new minima turn up and the effort lasts."""
         model, minima = self.model, [best.score]
         tally, limit = model.tally, model.tally.limit
-        allowance = _RESTART_EFFORT / model.effort
-        first_run, stop = tally.spent, tally.spent + allowance
-        for attempt in range(3 * _MOST_RESTARTS):
+        first_run, allowance = tally.spent, _RESTART_EFFORT / model.effort
+        for nearby, point in restart_points(model, start, lambda: best.outcome.x[: len(start)], rng):
             wanted = min(_RESTARTS_PER_MINIMUM * (len(minima) + 1), _MOST_RESTARTS)
             if model.convex:
                 wanted = 2 if best.outcome.status == "stalled" else 0
-            affordable = tally.spent + first_run <= stop or (
-                self.restarts < 2 and best.outcome.status != "converged"
-            )
-            if self.restarts >= wanted or not affordable:
+            owed = self.restarts < 2 and best.outcome.status != "converged"
+            if self.restarts >= wanted or not (tally.spent <= allowance or owed):
                 break
-            centre = start if attempt % 3 else best.outcome.x[: len(start)]
-            tally.limit = min(limit, tally.spent + int(max(3 * first_run, allowance / 8)))
+            tally.limit = min(limit, tally.spent + int(max(3 * first_run, allowance / 16)))
             try:
-                x = model.begin(scattered(model, centre, rng, attempt))
+                x = model.begin(point)
                 if not model.expand(x).is_sound:
                     continue
             except OutOfBudget:
                 break
             self.restarts += 1
             entry = self._from(x, "auto")
-            if entry.outcome.status == "unbounded" and best.feasible:
-                self.warnings.append("This minimum is local: from another start the objective had no limit.")
-                break
-            if (
-                entry.outcome.status == "converged"
-                and np.abs(np.subtract(minima, entry.score)).min() > entry.margin
-            ):
+            status = entry.outcome.status
+            if status == "unbounded":
+                if nearby or best.outcome.status != "converged":
+                    best = entry
+                    break
+                self.warnings = ["This minimum is local: from another start the objective had no limit."]
+                continue
+            if status == "converged" and np.abs(np.subtract(minima, entry.score)).min() > 10 * entry.margin:
                 minima.append(entry.score)
-            if entry.beats(best) and (entry.feasible or entry.outcome.status == "infeasible"):
+            # A restart that is cut short does not displace a minimum.
+            if status == "out of budget" and best.outcome.status != "converged":
+                entry = entry._replace(outcome=entry.outcome._replace(status="stalled"))
+            if entry.outcome.status != "out of budget" and entry.beats(best):
                 best = self._bounded(entry)
         tally.limit = limit
         return best
@@ -104,9 +104,11 @@ class Search:
         return entry
 
     def _from(self, x: Floats, method: str) -> _Entry:
-        model, run = self.model, Run(self.model, self.rounds, self.restarts)
-        try:
+        model = self.model
+        with model.tally.unlimited():
             model.rescale(x)
+        run = Run(model, self.rounds, self.restarts)
+        try:
             outcome = self._apply(run, x, method)
         except OutOfBudget:
             outcome = Outcome("out of budget", model.latest if run.best is None else run.best[1])

@@ -26,7 +26,8 @@ class Settings:
         if self.method not in METHOD_NAMES:
             near = suggestion(str(self.method), METHOD_NAMES)
             raise QuasigradError(
-                f"method: there is no method {self.method!r:.40}.{near} The methods are {', '.join(METHOD_NAMES)}."
+                f"method: there is no method {self.method!r:.40}.{near} "
+                f"The methods are {', '.join(METHOD_NAMES)}."
             )
         for name, least in (("seed", 0), ("budget", 1)):
             if not isinstance(value := getattr(self, name), numbers.Integral) or int(value) < least:

@@ -10,6 +10,9 @@ from collections.abc import Sequence
 from quasigrad.problem import graph
 from quasigrad.problem.graph import Node, apply
 
+# A blend has no slope outside its width, so the first one must span its argument's whole spread.
+_BLEND_STRETCH = 20.0
+
 
 def smoothed(roots: Sequence[Node], push: dict[Node, int]) -> tuple[list[Node], list[Node]]:
     """The smooth roots, and for each run of WIDTH leaves the quantity in whose units it is."""
@@ -41,7 +44,7 @@ def smoothed(roots: Sequence[Node], push: dict[Node, int]) -> tuple[list[Node], 
             return copy + across * apply("log", apply("sum", apply("exp", (args[0] - copy) / across)))
         if node.op == "where" and node.args[0].op in ("<", "<=") and _varies(node.args[0]):
             lesser, greater = node.args[0].args
-            return _blend(copy, width(greater - lesser), push.get(node, 0))
+            return _blend(copy, _BLEND_STRETCH * width(greater - lesser), push.get(node, 0))
         return copy
 
     return graph.rewrite(roots, rule, _varies), gauges

@@ -71,7 +71,7 @@ class Frozen:
             restarts=search.restarts,
             lower_value=None if outcome.lower_value is None else problem.sign * outcome.lower_value,
             is_bound=outcome.lower_value is not None and model.convex and self._optima_are_global,
-            warnings=[*self._warnings, *search.warnings, *self._advice(outcome, model.convex)],
+            warnings=[*self._warnings, *search.warnings, *self._advice(outcome, model)],
         )
 
     def _constraints(self, values: Floats, outcome: Outcome) -> list[dict[str, Any]]:
@@ -87,11 +87,15 @@ class Frozen:
             first += size
         return rows
 
-    def _advice(self, outcome: Outcome, convex: bool) -> list[str]:
+    def _advice(self, outcome: Outcome, model: Model) -> list[str]:
         if outcome.status == "out of budget" and self._tally.stop():
             return ["The solve was stopped; this is the best point so far."]
+        if outcome.status == "stalled" and model.may_raise_tail:
+            return ["A cvar may be wanted higher here, but it can only be minimised or limited from above."]
         if outcome.status == "infeasible":
-            proof = "" if convex else " They are not known to be convex, so another start may do better."
+            proof = (
+                "" if model.convex else " They are not known to be convex, so another start may do better."
+            )
             return [f"The constraints cannot all hold near this point, which violates them least.{proof}"]
         return {
             "unbounded": ["The objective improves without limit. Add bounds or constraints."],

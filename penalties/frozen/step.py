@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from quasigrad.penalties.frozen.merits import Merit, Slopes
@@ -21,7 +22,8 @@ class Step(NamedTuple):
 
     move: Floats
     gain: float
-    trough: Floats | None
+    radius: float
+    trough: Floats | None = None
 
 
 class LocalModel:
@@ -38,7 +40,7 @@ class LocalModel:
         start = own.first @ self._slopes
         damping = float(np.linalg.norm(start[self._free(move, start)])) / radius
         bowl = self._hessian + np.diag(np.full(len(move), damping + 1e-200))
-        best, gradient = Step(move, 0.0, None), start
+        best, gradient = Step(move, 0.0, radius), start
         for passes in range(_MOST_PASSES):
             free = np.flatnonzero(self._free(move, gradient))
             if not len(free):
@@ -58,32 +60,34 @@ class LocalModel:
             before, own = own, self._merit.slopes(values + self._slopes @ moved)
             earlier, gradient = gradient, own.first @ self._slopes + bowl @ moved
             # Exact for a quadratic, and free of the cancellation in a difference of merits.
-            estimate = -0.5 * (earlier + gradient) @ (moved - move)
+            estimate = -0.5 * float((earlier + gradient) @ (moved - move))
             exact = self._value(values, bowl, move) - self._value(values, bowl, moved)
             gain += float(exact if exact > 1e-10 * abs(self._merit(values)) else max(estimate, 0))
             move = moved
             if start @ move < 0:
-                best = Step(move, gain, None)
+                best = Step(move, gain, radius)
             same_face = np.array_equal(self._free(move, gradient), direction != 0)
             if whole and same_face and np.array_equal(before.second, own.second):
                 break
         return best._replace(trough=trough)
 
-    def _free(self, move: Floats, gradient: Floats) -> Floats:
+    def _free(self, move: Floats, gradient: Floats) -> NDArray[np.bool_]:
         held = ((move <= self._lower) & (gradient > 0)) | ((move >= self._upper) & (gradient < 0))
         return np.asarray(~held & (self._lower < self._upper))
 
     def _value(self, values: Floats, bowl: Floats, move: Floats) -> float:
         return self._merit(values + self._slopes @ move) + 0.5 * float(move @ bowl @ move)
 
-    def _matrix(self, bowl: Floats, own: Slopes, free: Floats) -> Floats:
+    def _matrix(self, bowl: Floats, own: Slopes, free: NDArray[np.intp]) -> Floats:
         active = own.second > 0
         rows = self._slopes[active][:, free] * np.sqrt(own.second[active])[:, None]
         if own.coupling is not None:
             rows = np.vstack([rows, own.coupling @ self._slopes[:, free]])
         return np.asarray(bowl[free][:, free] + rows.T @ rows)
 
-    def _direction(self, matrix: Floats, gradient: Floats, move: Floats, free: Floats) -> Floats | None:
+    def _direction(
+        self, matrix: Floats, gradient: Floats, move: Floats, free: NDArray[np.intp]
+    ) -> Floats | None:
         """Newton's direction, without the variables that it would push straight out of their bounds."""
         direction = np.zeros(len(move))
         while len(free):
