@@ -15,7 +15,7 @@ from quasigrad.problem.evaluate import Floats
 
 MOST_VARIABLES = 200
 _LONGEST_ROUND = 100
-_BOLD_EVERY = 4  # rounds
+_BOLD_EVERY = 3  # rounds
 _RADIUS = 1.5  # of a step, in typical distances of a trial from the centre
 # Plants often turn bad at a bound, so a move covers only this share of the way to one, until it is close.
 _APPROACH, _CLOSE = 0.7, 0.3
@@ -124,8 +124,7 @@ class AutoTuner(Method):
         self.centre = self.limits.inside(self.centre + self.axes @ step.z)
         self.status = STATUSES.index(self._status(model, step, travelling))
         if self._size:
-            remembered = min(self.archive.count, self.archive.capacity)
-            self._reshape(self.axes @ ellipsoid.stretch(model, step, remembered, self.fresh / self._frame))
+            self._reshape(self.axes @ ellipsoid.stretch(model, step, self.fresh / self._frame))
         if not travelling:
             self.due = int(np.clip(survey.near.sum() // 10, self._shortest_round, _LONGEST_ROUND))
 

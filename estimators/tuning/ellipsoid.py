@@ -14,6 +14,7 @@ from quasigrad.problem.evaluate import Floats
 FIRST_WIDTH, _WIDEST, _WIDEST_UNBOUNDED, _THINNEST = 0.1, 0.25, 1e4, 1e-7
 # Of a width, in one frame of trials.
 MOST_SHRINKING, MOST_GROWTH = 0.75, 1.6
+_MISTRUST = 3.0
 
 
 def first_axes(limits: Limits) -> Floats:
@@ -44,17 +45,23 @@ def bounded(limits: Limits, axes: Floats, centre: Floats) -> Floats:
     return np.ascontiguousarray(axes)
 
 
-def stretch(model: LocalModel, step: Step, remembered: int, frames: float) -> Floats:
+def stretch(model: LocalModel, step: Step, frames: float) -> Floats:
     """The factor that brings the axes toward costing the same price each, and no more than learning needs."""
     merit, size = step.merit, len(step.z)
     used = merit != 0
     before, (after, slopes) = model(0 * step.z)[0], model(step.z)
-    price = _price(model, merit, remembered, size, abs(merit[used] @ (before - after)[used]))
+    noise, scatter = model.spread(merit, "noise"), model.spread(merit, "scatter")
+    fitness = noise / scatter if scatter else 1.0
+    # Enough to show through the noise, and more while steps gain more than the model's own errors.
+    gain = abs(merit[used] @ (before - after)[used]) - _MISTRUST * (scatter - noise)
+    price = max(
+        1.3 * math.cbrt(size) * model.spread(merit, "blur") * max(fitness, 0.5), 0.3 * gain / size**0.7
+    )
     if not np.isfinite(price) or not np.isfinite(slopes[used]).all():
         return np.eye(size)
-    # Curvature that is in doubt does not hold a width back, so flat directions open up.
+    # Doubt that comes from noise opens a direction up. Doubt that comes from a poor fit closes it.
     bends, turns = np.linalg.eigh(model.curvature(merit, step.z))
-    bends = np.maximum(np.abs(bends) - 0.5 * model.spread(merit, "curvature_doubt"), 0)
+    bends = np.maximum(np.abs(bends) + (0.5 - fitness) * model.spread(merit, "curvature_doubt"), 0)
     price = max(price, 1e-3 * bends.max())
     if price == 0:
         return np.eye(size) * MOST_GROWTH
@@ -64,10 +71,3 @@ def stretch(model: LocalModel, step: Step, remembered: int, frames: float) -> Fl
     # Half way, on a log scale, since the curvature is itself noisy.
     factors = np.clip(np.maximum(crowding, 1e-9) ** -0.25, MOST_SHRINKING, MOST_GROWTH)
     return np.asarray((turns * factors ** min(1, np.sqrt(frames))) @ turns.T)
-
-
-def _price(model: LocalModel, merit: Floats, remembered: int, size: int, gain: float) -> float:
-    """Enough to show through the noise, less where the model fits badly, and more while steps gain much."""
-    noise = model.spread(merit, "noise")
-    fitness = noise / model.spread(merit, "scatter") if noise else 0
-    return max(1.3 * noise * fitness * math.cbrt(size / remembered), 0.3 * gain / size**0.7)

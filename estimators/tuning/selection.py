@@ -43,17 +43,18 @@ class Sample(NamedTuple):
         return Sample(self.basis, self.axes, *(column[kept] for column in columns))
 
     def weights(self, bandwidth: float) -> Floats:
-        """Each is the inverse of a variance that grows as the square of a cubic model's remainder."""
-        return self.recency / (1 + (self.distances / bandwidth) ** 8)
+        """Inverse variances. They grow as the square of a cubic's remainder, and far off, faster still."""
+        remainder = (self.distances / bandwidth) ** 8
+        return self.recency / (1 + remainder + (remainder / 16) ** 2)
 
 
 def select(
     sample: Sample, values: Floats, habits: Floats, kinks: Floats, robust: bool, bold: bool
 ) -> "Selection":
     """A narrow bandwidth hides the kinks that made it narrow, so a bold round also tries a wide one."""
-    chosen, room = Selection(sample, values, habits, kinks, robust, 1), most_kinks(sample.basis.size)
+    chosen, room = Selection(sample, values, habits, kinks, robust, False), most_kinks(sample.basis.size)
     if bold and room and chosen.habits[0] < FIRST_HABITS[0]:
-        wide = Selection(sample, values, chosen.habits * [_WIDER, 1], chosen.kinks, robust, room)
+        wide = Selection(sample, values, chosen.habits * [_WIDER, 1], chosen.kinks, robust, True)
         if len(wide.kinks) and wide.beats(chosen):
             return wide
     return chosen
@@ -63,7 +64,7 @@ class Selection:
     """Starts from the habits and kinks of the last round, and changes each a little if the readings ask."""
 
     def __init__(
-        self, sample: Sample, values: Floats, habits: Floats, kinks: Floats, robust: bool, additions: int
+        self, sample: Sample, values: Floats, habits: Floats, kinks: Floats, robust: bool, bold: bool
     ) -> None:
         self._sample, self._values = sample, values
         self._gaps, self._trust = np.diff(sample.times), np.ones(len(values))
@@ -72,12 +73,13 @@ class Selection:
         self.habits: Floats = np.minimum(habits, self._most)
         self._use(kinks)
         self.fit = self._fitted(self.habits, None)
+        while bold and self._add_kink():
+            self._move_kinks()
         if robust:
             self._distrust_outliers()
         self._move_kinks()
         self._adapt_habits()
-        while additions and self._add_kink():
-            additions -= 1
+        self._add_kink()
         self._left_out = self.fit.left_out  # while it still counts the freedom of the kinks to move
         self._settle_kinks()
 
@@ -104,7 +106,7 @@ class Selection:
             shares = (np.abs(clipped(errors, typical, 2.5)) + 1e-150) / (np.abs(errors) + 1e-150)
             if np.all(shares > 0.6 * self._trust):
                 return
-            self._trust = np.maximum(shares, 1e-9) ** 1.5
+            self._trust = np.maximum(shares, 1e-6) ** np.where(typical, 1.5, 2)
             self.fit = self._fitted(self.habits, self.fit)
 
     def _adapt_habits(self) -> None:

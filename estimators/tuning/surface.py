@@ -24,6 +24,7 @@ class Surface(NamedTuple):
     fitted: Floats  # at each trial, with the drift of its time
     noise: float  # between repeated trials
     scatter: float  # about the model: noise and lack of fit
+    blur: float  # the noise, lessened by the number of trials that count
     level_doubt: float
     curvature_doubt: float
     habits: Floats
@@ -60,14 +61,16 @@ def fit_surface(
     bends = (fit.doubt_of(squares) + fit.doubts[groups == CROSS].sum() / 2) / max(len(squares), 1)
     scatter = float(np.sqrt(fit.variance))
     steady = values - chosen.terms[:, groups == TREND] @ fit.coefficients[groups == TREND]
+    noise = _noise(steady, np.flatnonzero(sample.repeats), fit.weights, scatter)
     return Surface(
         level=middle + unit * float(shares @ values - mean_terms @ fit.coefficients),
         coefficients=unit * fit.coefficients[groups != KINK],
         kinks=chosen.kinks,
         strengths=unit * fit.coefficients[groups == KINK],
         fitted=fitted,
-        noise=unit * _noise(steady, np.flatnonzero(sample.repeats), fit.weights, scatter),
+        noise=unit * noise,
         scatter=unit * scatter,
+        blur=unit * noise / float(np.cbrt(fit.weights.sum())),
         level_doubt=unit * float(np.sqrt(fit.variance * (shares @ shares) + fit.doubt_of(mean_terms))),
         curvature_doubt=unit * float(np.sqrt(bends)),
         habits=chosen.habits,
