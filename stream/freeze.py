@@ -124,14 +124,20 @@ def solve_history(
 
 
 def certify(
-    problem: Problem, history: History, x: Mapping[str, Any], solution: Solution | None = None
+    problem: Problem,
+    history: History,
+    x: Mapping[str, Any],
+    solution: Solution | None = None,
+    stop: Callable[[], bool] = lambda: False,
 ) -> dict[str, Any]:
     """How `x` stands against the frozen optimum, as JSON-ready facts. Giving `solution` saves a solve."""
-    frozen, point = _frozen(problem, history, "auto"), problem.flat(x)
+    frozen, point = _frozen(problem, history, "auto", stop), problem.flat(x)
     return compare(frozen.instance, point, solution or frozen.solve(point), sample=not history.complete)
 
 
-def _frozen(problem: Problem, history: History, method: str) -> Frozen:
+def _frozen(
+    problem: Problem, history: History, method: str, stop: Callable[[], bool] = lambda: False
+) -> Frozen:
     settings = Settings(method)
     refuse_unsolvable(problem, bool(problem.columns))
     kept = history.weights > 0
@@ -139,7 +145,7 @@ def _frozen(problem: Problem, history: History, method: str) -> Frozen:
         raise DataError("there are no records to solve on yet.")
     weights = history.weights[kept] if kept.any() and np.ptp(history.weights[kept]) else None
     records = Records(np.asfortranarray(history.rows[kept]), weights, history.newest, max(history.k, 1))
-    return Frozen(problem, records, settings)
+    return Frozen(problem, records, settings, stop)
 
 
 def _start(problem: Problem, start: Mapping[str, Any] | None) -> Floats:

@@ -91,8 +91,12 @@ def adapt_precision(run: Run, x: Floats, method: str) -> Outcome:
         run.record(
             method, x, model.expand(x), penalty=found.rounds[-1].penalty, sample=found.rounds[-1].precision
         )
-    if found.status == "unbounded" or found.status == "out of budget":
+    if found.status == "out of budget":
         return Outcome(found.status, x)
+    if found.status == "unbounded":
+        if run.is_unbounded(x, model.values(model.origin)[0]):
+            return Outcome(found.status, x)
+        x = model.origin
     if found.status != "converged":
         return conclude(run, x)
     return Outcome("converged", x, found.multipliers * model.scales[0] / model.scales[1:])

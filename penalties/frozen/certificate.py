@@ -34,7 +34,7 @@ def compare(instance: Instance, x: Floats, solution: Solution, sample: bool) -> 
         "sample": sample,
         "better": converged and (breaks or not gap <= _NEGLIGIBLE * abs(optimum)),
     }
-    facts = plain(facts)
+    facts = dict(plain(facts))
     return facts | {"summary": " ".join(_sentences(facts, problem.sign, breaks))}
 
 

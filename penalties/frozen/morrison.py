@@ -78,9 +78,10 @@ def raise_levels(run: Run, x: Floats, method: str, level: float | None, psi: Pow
             doubted, (infeasible, x) = True, run.infeasibility(x)
             if infeasible and run.best is None:
                 return Outcome("infeasible", x)
+        far = found.descent.end == "ran off" or found.descent.here.values[0] < first_cost - 1e12 * scale
+        if far and run.is_unbounded(x, first_cost):
+            return Outcome("unbounded", x)
         if not found.level_was_low:
-            if level < first_cost - 1e12 * scale and run.is_unbounded(found.descent, first_cost):
-                return Outcome("unbounded", x)
             level, drop = min(level, found.descent.here.values[0]) - drop * scale, 10 * drop
             gap_before = np.inf
             continue

@@ -32,7 +32,7 @@ def penalise(
             guess = x
         descent = descend(model, merit, guess, tolerance + 1e-17 * min(scales[0], 1.0))
         if descent.end == "ran off":
-            if run.is_unbounded(descent, model.values(x)[0]):
+            if run.is_unbounded(descent.x, model.values(x)[0]):
                 run.record(method, descent.x, penalty=penalty)
                 return Outcome("unbounded", descent.x)
             penalty *= 100

@@ -7,7 +7,7 @@ import numpy as np
 
 from quasigrad.penalties.frozen.expansion import Expansion
 from quasigrad.penalties.frozen.merits import ShiftedPenalty
-from quasigrad.penalties.frozen.model import Model
+from quasigrad.penalties.frozen.model import WIDEST, Model
 from quasigrad.penalties.frozen.newton import Descent, descend
 from quasigrad.penalties.frozen.solution import Status
 from quasigrad.problem.evaluate import Floats
@@ -79,6 +79,16 @@ class Run:
     def infeasibility(self, x: Floats) -> tuple[bool, Floats]:
         """Whether the violation has a local minimum above zero near `x`, and the point that shows it."""
         model = self.model
+        infeasible, least = self._least_violation(x)
+        if infeasible and not model.convex:  # the method may only have strayed from a start that would do
+            model.smoothing = WIDEST
+            still, other = self._least_violation(model.origin)
+            if not still and np.all(model.violations(model.values(other)) < 1e-6 * model.scales[1:]):
+                return False, other
+        return infeasible, least
+
+    def _least_violation(self, x: Floats) -> tuple[bool, Floats]:
+        model = self.model
         while True:
             least = self.seek_feasibility(x)
             x, violations = least.x, model.violations(least.here.values)
@@ -91,14 +101,14 @@ class Run:
             if not model.narrow(NARROWING):
                 return False, x
 
-    def is_unbounded(self, far: Descent, cost_before: float) -> bool:
-        """Whether a descent that ran off can be made feasible and keep most of its fall."""
-        model, here = self.model, far.here
+    def is_unbounded(self, far: Floats, cost_before: float) -> bool:
+        """Whether a point that ran off can be made feasible and keep most of its fall."""
+        model, here = self.model, self.model.expand(far)
         if not here.is_sound:
-            return not np.any(model.violations(model.values(far.x)) > 0)
+            return not np.any(model.violations(here.values) > 0)
         fall = cost_before - here.values[0]
         if np.any(model.violations(here.values) > 1e-12 * here.magnitudes[1:]):
-            here = self.seek_feasibility(far.x).here
+            here = self.seek_feasibility(far).here
         feasible = np.all(
             model.violations(here.values) <= 1e-12 * here.magnitudes[1:] + self.allowances(here)
         )

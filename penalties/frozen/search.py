@@ -13,7 +13,7 @@ from quasigrad.penalties.frozen.penalty import FIRST_PENALTY, penalise
 from quasigrad.penalties.frozen.rules import RULES
 from quasigrad.penalties.frozen.run import Outcome, Run
 from quasigrad.penalties.frozen.settings import Settings
-from quasigrad.penalties.frozen.starts import restart_points, usable
+from quasigrad.penalties.frozen.starts import nudges, scattered, usable
 from quasigrad.penalties.merit import OutOfBudget
 from quasigrad.problem.evaluate import Floats
 
@@ -61,7 +61,11 @@ class Search:
         model, minima = self.model, [best.score]
         tally, limit = model.tally, model.tally.limit
         first_run, allowance = tally.spent, _RESTART_EFFORT / model.effort
-        for nearby, point in restart_points(model, start, lambda: best.outcome.x[: len(start)], rng):
+        nudged = nudges(model, best.outcome.x[: len(start)], rng)
+        for attempt in range(4 * _MOST_RESTARTS):
+            centre = start if attempt % 3 else best.outcome.x[: len(start)]
+            nearby = attempt < len(nudged)
+            point = nudged[attempt] if nearby else scattered(model, centre, rng, attempt)
             wanted = min(_RESTARTS_PER_MINIMUM * (len(minima) + 1), _MOST_RESTARTS)
             if model.convex:
                 wanted = 2 if best.outcome.status == "stalled" else 0

@@ -1,7 +1,7 @@
 """Starting points: the given one made usable, and seeded ones for restarts."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -36,22 +36,17 @@ def _around(model: Model, start: Floats, rng: np.random.Generator) -> Iterator[F
     for move in moves:
         yield np.clip(start + move, problem.lower, problem.upper)
     for attempt in range(_MOST_TRIES):
-        yield _scattered(model, start, rng, attempt)
+        yield scattered(model, start, rng, attempt)
 
 
-def restart_points(
-    model: Model, start: Floats, best: Callable[[], Floats], rng: np.random.Generator
-) -> Iterator[tuple[bool, Floats]]:
-    """Each says whether it is next to the best point. The first two are, to leave a flat saddle."""
-    problem, centre = model.instance.problem, best()
+def nudges(model: Model, centre: Floats, rng: np.random.Generator) -> list[Floats]:
+    """A point just to either side of the centre. From a flat saddle, one of them leads away."""
+    problem = model.instance.problem
     move = 0.02 * np.maximum(model.user_sizes, np.abs(centre)) * rng.standard_normal(len(centre))
-    for side in (1, -1):
-        yield True, np.clip(centre + side * move, problem.lower, problem.upper)
-    for attempt in range(2 * _MOST_TRIES):
-        yield False, _scattered(model, start if attempt % 3 else best(), rng, attempt)
+    return [np.clip(centre + side * move, problem.lower, problem.upper) for side in (1, -1)]
 
 
-def _scattered(model: Model, centre: Floats, rng: np.random.Generator, attempt: int) -> Floats:
+def scattered(model: Model, centre: Floats, rng: np.random.Generator, attempt: int) -> Floats:
     """A random point: by turns anywhere between the bounds, and at some distance from the centre."""
     lower, upper = model.instance.problem.lower, model.instance.problem.upper
     reach = np.maximum(model.user_sizes, np.abs(centre))

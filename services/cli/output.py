@@ -1,6 +1,7 @@
 """Results as people and programs read them."""
 
 import json
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -61,6 +62,8 @@ def summary(result: Mapping[str, Any]) -> Iterator[str]:
         [("Skipped for", "Records"), *skipped],
         warnings=result.get("warnings", ()),
     )
+    if "certificate" in result:
+        yield from ("", *textwrap.wrap(result["certificate"]["summary"], 100))
 
 
 def _constraint(constraint: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:

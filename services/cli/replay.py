@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from quasigrad.problem.errors import DataError, QuasigradError
+from quasigrad.services.cli.certify import CertifyOption, certified
 from quasigrad.services.cli.options import JsonOption, ProblemArgument, SeedOption
 from quasigrad.services.cli.output import print_result
 from quasigrad.services.cli.progress import progress_bar
@@ -47,6 +48,7 @@ def replay(
     trace: TraceOption = None,
     trace_every: TraceEveryOption = None,
     report: ReportOption = None,
+    certify: CertifyOption = False,
     member: MemberOption = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
@@ -56,7 +58,7 @@ def replay(
     A daemon's state folder may stand for a log. Given alone, it is replayed with the daemon's own updates.
     """
     if (folder := own_state_folder(problem_file, logs, seed)) and report is None:
-        replay_state(folder, member, trace, trace_every, as_json)
+        replay_state(folder, member, trace, trace_every, as_json, certify)
         return
     if not logs:
         raise QuasigradError(f"{folder}: a report is of one problem. Give its file before the state folder.")
@@ -67,7 +69,7 @@ def replay(
             "data", "this problem reads no columns. Add a [data] table, or use `quasigrad run`."
         )
     if problem.spec.stream.by is not None and member is None:
-        replay_fleet_logs(problem, logs, seed, as_json, session.interruption, [trace, report])
+        replay_fleet_logs(problem, logs, seed, as_json, session.interruption, [trace, report, certify])
         return
     from quasigrad.stream.fleet_logs import read_for
     from quasigrad.stream.logs.batch import Notes
@@ -87,7 +89,7 @@ def replay(
     if not result.records and not stopped():
         raise _nothing_used(logs, result, notes.messages())
     remarks = ["with --report, the folder is read as a log: without the daemon's updates."] if folder else []
-    session.conclude(result, [*notes.messages(), *remarks], as_json)
+    session.conclude(result, [*notes.messages(), *remarks], as_json, certify)
 
 
 def run(
@@ -157,7 +159,7 @@ class _Session:
                 [stack.enter_context(trace_watch(self._trace, self._trace_every))] if self._trace else []
             )
             show = stack.enter_context(progress_bar(unit))
-            optimizer = Optimizer(self.problem, seed=self._seed)
+            self._optimizer = optimizer = Optimizer(self.problem, seed=self._seed)
             show(0, None)
             if self._report is not None:
                 from quasigrad.services.report.replay import ReplayRecorder
@@ -169,10 +171,12 @@ class _Session:
             work(replaying)
             return replaying.finish()
 
-    def conclude(self, result: "Result", remarks: list[str], as_json: bool) -> None:
+    def conclude(self, result: "Result", remarks: list[str], as_json: bool, certify: bool = False) -> None:
         if self.interruption.requested():
             remarks = [*remarks, "stopped by a signal; this is the result so far."]
         final = dataclasses.replace(result, warnings=[*result.warnings, *remarks]).to_dict()
+        if certify and not self.interruption.requested():
+            final = certified(final, self._optimizer, self.interruption)
         print_result(final, as_json)
         if self._report is not None and self.recorder is not None:
             with self.interruption.deferred():

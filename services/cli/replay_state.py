@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from quasigrad.problem.errors import QuasigradError
+from quasigrad.services.cli.certify import certified
 from quasigrad.services.cli.output import print_result
 from quasigrad.services.cli.progress import progress_bar
 from quasigrad.services.cli.replay_fleet import print_overview
@@ -31,7 +32,12 @@ def own_state_folder(first: Path, logs: list[str], seed: int) -> Path | None:
 
 
 def replay_state(
-    folder: Path, member: str | None, trace: Path | None, trace_every: int | None, as_json: bool
+    folder: Path,
+    member: str | None,
+    trace: Path | None,
+    trace_every: int | None,
+    as_json: bool,
+    certify: bool,
 ) -> None:
     interruption = Interruption()
     from quasigrad.services.cli.trace import trace_watch
@@ -44,6 +50,10 @@ def replay_state(
     with ExitStack() as stack:
         replaying = JournalReplay(stack.enter_context(closing(JournalReader(folder))))
         state, shares = replaying.state, replaying.shares_done()
+        if certify and state.fleet is not None and member is None:
+            raise QuasigradError(
+                f"{folder}: a certificate is for one key of a fleet. Choose it with --for KEY."
+            )
         if trace is not None:
             if state.fleet is not None and member is None:
                 raise QuasigradError(
@@ -63,11 +73,13 @@ def replay_state(
         )
     if interruption.requested():
         remarks.append("stopped by a signal; this is the result so far.")
-    _print_state(state, state.known_key(member), remarks, as_json)
+    _print_state(state, state.known_key(member), remarks, as_json, interruption if certify else None)
     interruption.exit_if_requested()
 
 
-def _print_state(state: "StreamState", key: str | None, remarks: list[str], as_json: bool) -> None:
+def _print_state(
+    state: "StreamState", key: str | None, remarks: list[str], as_json: bool, certifying: Interruption | None
+) -> None:
     from quasigrad.stream.fleet_replay import overview
 
     if state.fleet is not None and key is None:
@@ -75,6 +87,8 @@ def _print_state(state: "StreamState", key: str | None, remarks: list[str], as_j
         print_overview(result | {"warnings": [*result["warnings"], *remarks]}, as_json)
     else:
         result = state.result(key)
+        if certifying is not None and not certifying.requested():
+            result = certified(result, state.member(key), certifying)
         print_result(result | {"warnings": [*result["warnings"], *remarks]}, as_json)
     if result["revision"] and not as_json:
         print(f"\nThis includes the daemon's {result['revision']:,} update(s) to the problem.")

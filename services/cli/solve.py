@@ -1,4 +1,4 @@
-"""The `solve` command, and the certificate that `replay` can add to its result."""
+"""The `solve` command."""
 
 import csv
 import dataclasses
@@ -23,10 +23,6 @@ if TYPE_CHECKING:
 
 # A solve holds every record, and a few working copies.
 MOST_READINGS = 50_000_000
-
-CertifyOption = Annotated[
-    bool, typer.Option("--certify", help="Solve the frozen problem at the end, and give the iterate's gap.")
-]
 
 
 def solve(
