@@ -6,6 +6,7 @@ import logging
 import math
 import os
 import re
+import signal
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
@@ -19,6 +20,7 @@ from quasigrad.services.sweep import Line, Outcome, Run, check_size, lines_of, p
 
 CONNECT_SECONDS = 10
 _LOOPBACK = "127.0.0.1"
+_SILENT = logging.CRITICAL + 1  # Dask logs tracebacks for what we report in one line, and for any early close
 _TASKS_AHEAD = 2000
 _POLL_SECONDS = 0.2
 
@@ -26,7 +28,10 @@ _POLL_SECONDS = 0.2
 @contextmanager
 def connected(scheduler: str | None, workers: int) -> Iterator[Any]:
     """A client of this scheduler, or of a cluster of local processes that only this machine can reach."""
+    logger = logging.getLogger("distributed")
     with ExitStack() as stack:
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(_SILENT)
         if scheduler is None:
             cluster = distributed.LocalCluster(
                 host=_LOOPBACK,
@@ -38,7 +43,8 @@ def connected(scheduler: str | None, workers: int) -> Iterator[Any]:
                 scheduler_kwargs={
                     "dashboard_address": f"{_LOOPBACK}:0"
                 },  # its health routes are always served
-                silence_logs=logging.CRITICAL,
+                preload=[__name__],
+                silence_logs=_SILENT,
             )
             stack.enter_context(cluster)
         elif not re.fullmatch(r"(\w+://)?[^\s/]+:[0-9]+", scheduler):
@@ -47,7 +53,17 @@ def connected(scheduler: str | None, workers: int) -> Iterator[Any]:
             client = distributed.Client(scheduler or cluster, timeout=CONNECT_SECONDS)
         except (OSError, TypeError, ValueError) as error:
             raise QuasigradError(f"{scheduler}: no Dask scheduler answers here: {error}.") from None
-        yield stack.enter_context(client)
+        try:
+            yield stack.enter_context(client)
+        except (CancelledError, distributed.client.ClosedClientError, distributed.comm.CommClosedError):
+            raise QuasigradError(
+                f"{scheduler or 'the local cluster'}: the scheduler stopped answering."
+            ) from None
+
+
+def dask_setup(worker: Any) -> None:
+    """Dask calls this in each local worker. Ctrl-C is for the command, which then closes the cluster."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def shards_for(problem: Problem, runs: int, threads: int) -> int:
@@ -88,7 +104,5 @@ def _outcome(future: Any, stop: Callable[[], bool]) -> Outcome:
             continue
         except distributed.KilledWorker:
             return Outcome(error="each worker that tried this run died. It may need more memory.")
-        except (CancelledError, OSError) as error:
-            raise QuasigradError(f"the sweep lost its scheduler: {error}") from None
         return outcome
     return Outcome()

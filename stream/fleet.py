@@ -12,7 +12,7 @@ from quasigrad.problem.evaluate import UserFunction
 from quasigrad.problem.model import Problem, ProblemSource, load_problem
 from quasigrad.stream import snapshot
 from quasigrad.stream.fleet_keys import MAX_KEY_LENGTH, key_of, split_by_key
-from quasigrad.stream.fleet_state import Member, joined, parted
+from quasigrad.stream.fleet_state import joined, parted
 from quasigrad.stream.optimizer import Optimizer, Prepared
 from quasigrad.stream.records import as_columns, as_matrix
 from quasigrad.stream.result import Result
@@ -39,7 +39,7 @@ class Fleet:
             raise QuasigradError("max_keys must be at least 1.")
         self.revision = self.keyless = self.refused = 0
         self._seed = operator.index(seed)
-        self._members: dict[str, Member] = {}
+        self._members: dict[str, Optimizer] = {}
         self._idle = Optimizer(self.problem, self._seed)  # compiles now, and vets updates before any key
 
     def learn_one(self, record: Mapping[str, Any], key: Any = None) -> None:
@@ -80,7 +80,7 @@ class Fleet:
             raise DataError(f"there is no column {self.by!r}, which holds the fleet's keys.{mend}")
         return frame[self.by]
 
-    def _member_for(self, key: str | None, records: int) -> Member | None:
+    def _member_for(self, key: str | None, records: int) -> Optimizer | None:
         """The key's optimizer, new if need be. If it cannot have one, its records are counted as skipped."""
         if key is None:
             self.keyless += records
@@ -89,7 +89,7 @@ class Fleet:
             if len(self._members) >= self.max_keys:
                 self.refused += records
                 return None
-            self._members[key] = Member(self.problem, self._seed)
+            self._members[key] = Optimizer(self.problem, self._seed)
             self._members[key].revision = self.revision
         return self._members[key]
 
@@ -142,7 +142,7 @@ class Fleet:
 
     def snapshot(self) -> bytes:
         """All of the state, for `restore`."""
-        dumps = [member.dump() for member in self._members.values()]
+        dumps = [member._dump() for member in self._members.values()]
         header = {
             "fleet": VERSION,
             "problem": self.problem.to_dict(),
@@ -169,9 +169,9 @@ class Fleet:
                 operator.index(header[count]) for count in ("revision", "keyless", "refused")
             )
             for (key, faults), state in zip(header["keys"], parted(arrays, len(header["keys"])), strict=True):
-                member = fleet._members[key] = Member(fleet.problem, fleet._seed)
+                member = fleet._members[key] = Optimizer(fleet.problem, fleet._seed)
                 member.revision = fleet.revision
-                member.fill(faults, state)
+                member._fill(faults, state)
         except (KeyError, TypeError, ValueError) as error:
             cause = error if isinstance(error, QuasigradError) else f"it is damaged ({error!r})"
             raise StateError(f"{name} cannot be opened: {str(cause).rstrip('.')}.") from None

@@ -1,27 +1,12 @@
 """The states of many optimizers as a few long arrays, since a zip entry for each would take minutes."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from quasigrad.estimators.descent import prefixed, under
+from quasigrad.estimators.descent import under
 from quasigrad.problem.native.struct import Arrays
-from quasigrad.stream.optimizer import Optimizer
-
-
-class Member(Optimizer):
-    """An optimizer whose state comes and goes without its problem, which the fleet keeps once."""
-
-    def dump(self) -> tuple[dict[str, int], Arrays]:
-        self._catch_up()
-        return dict(self._faults), prefixed("session", self._session.dump()) | self._intake.dump(["skipped"])
-
-    def fill(self, faults: dict[str, int], arrays: Arrays) -> None:
-        self._faults = Counter(faults)
-        self._intake.fill(["skipped"], arrays)
-        self._session.load(under("session", arrays))
 
 
 def joined(states: Sequence[Arrays]) -> Arrays:

@@ -119,7 +119,7 @@ def wait_for(condition):
     return found
 
 
-def test_a_killed_worker_loses_nothing(meters, tmp_path):
+def test_a_killed_worker_loses_nothing_and_a_killed_scheduler_is_reported(meters, tmp_path):
     def start(program, *words):
         command = [sys.executable, "-m", f"distributed.cli.dask_{program}", *words, "--host", "127.0.0.1"]
         command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -135,14 +135,21 @@ def test_a_killed_worker_loses_nothing(meters, tmp_path):
     expected = list(sweep_serially(problem, runs))
     with ExitStack() as stack:
         announced = tmp_path / "scheduler.json"
-        start("scheduler", "--port", "0", "--scheduler-file", str(announced))
+        scheduler = start("scheduler", "--port", "0", "--scheduler-file", str(announced))
         wait_for(lambda: announced.exists() and announced.read_text().rstrip().endswith("}"))
         address = json.loads(announced.read_text())["address"]
         doomed = start_worker()
-        client = stack.enter_context(sweep_cluster.connected(address, 0))
-        swept = sweep_cluster.sweep_on(client, problem, runs, shards=2)
-        first = next(swept)
-        doomed.kill()  # it was the only worker, so it held every finished result and every running task
-        wait_for(lambda: not client.nthreads())
-        start_worker()
-        assert [first, *swept] == expected
+        with (
+            pytest.raises(QuasigradError, match="stopped answering"),
+            sweep_cluster.connected(address, 0) as client,
+        ):
+            swept = sweep_cluster.sweep_on(client, problem, runs, shards=2)
+            first = next(swept)
+            doomed.kill()  # it was the only worker, so it held every finished result and every running task
+            wait_for(lambda: not client.nthreads())
+            start_worker()
+            found = [first, *swept]
+            scheduler.kill()
+            scheduler.wait()
+            list(sweep_cluster.sweep_on(client, problem, runs, shards=1))
+    assert found == expected

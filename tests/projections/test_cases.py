@@ -6,7 +6,6 @@ from scipy.optimize import isotonic_regression
 from quasigrad.estimators.projections.region import RegionPlan, project
 from quasigrad.problem.errors import ProblemError
 from quasigrad.problem.given import NEWEST_AT, STEP_AT, GivenLayout
-from quasigrad.problem.native import library
 
 
 def simplex_by_sorting(point, total):
@@ -132,13 +131,12 @@ def test_coefficients_follow_k_and_the_newest_record():
     assert projected(first, [0, 0]) == pytest.approx([3.4, 3.7])
 
 
-def test_new_parameters_compile_nothing(monkeypatch):
+def test_new_parameters_compile_nothing():
     formulas = ["dot(mask, w) <= cap * k", "sum(w[1:]) <= 1"]
     problem = problem_of(formulas, 3, {"mask": [1, 0, 0], "cap": 1})
     region = region_of(problem)
-    monkeypatch.setattr(library, "compile_source", None)
-    monkeypatch.setattr(library.cache, "read", None)
     updated = region_of(problem.updated(parameters={"mask": [1, 1, 0], "cap": 0}))
+    assert (updated.shape.refresh.code, updated.dual.entry) == (region.shape.refresh.code, region.dual.entry)
     assert projected(region, [2, 2, 2]) == pytest.approx([1, 0.5, 0.5])
     assert projected(updated, [2, 2, 2]) == pytest.approx([1 / 3, -1 / 3, 4 / 3])
 
