@@ -136,6 +136,7 @@ def formulas() -> Iterator[str]:
 def updates(count: int) -> None:
     rows = regression_rows(100)
     with served(durable=True) as daemon, daemon.client() as client:
+        client.send(regression_rows(200_000), columns=COLUMNS)  # Fills the history, which would grow too.
         sizes, helpers, began = [], 0.0, time.monotonic()
         for done, formula in enumerate(itertools.islice(formulas(), count), 1):
             client.update(minimize=formula)

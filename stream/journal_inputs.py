@@ -31,6 +31,11 @@ class Input:
     records: Records | None = None
     prepared: Any = None
 
+    @property
+    def steps(self) -> int:
+        """The number of records or steps."""
+        return int(self.header["count"]) if self.kind == "step" else len(self.records or ())
+
     def entry(self) -> Entry:
         return Entry(self.kind, self.time, self.header, self.records.encoded() if self.records else b"")
 

@@ -98,7 +98,7 @@ class StreamState:
         self.sources.check_turn(item)
         answer: Answer = {}
         if item.kind in ("records", "step"):
-            done, total = 0, item.header["count"] if item.kind == "step" else len(item.records or ())
+            done, total = 0, item.steps
             while done < total:
                 if done:
                     yield

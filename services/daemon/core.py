@@ -68,7 +68,11 @@ class Core:
 
     @property
     def is_full(self) -> bool:
-        return self._pipeline.fullness >= 1
+        return self._pipeline.is_full
+
+    @property
+    def queued(self) -> int:
+        return self._pipeline.length
 
     def figures(self) -> dict[str, Any]:
         pipeline = self._pipeline

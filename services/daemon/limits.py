@@ -18,3 +18,5 @@ MOST_SOLVE_SECONDS = 600.0
 # Past these the daemon reads no more than it gets through. At four times these it refuses.
 QUEUE_BYTES = 32 * 2**20
 QUEUE_INPUTS = 4096
+# It also holds back at this much work, so that an update does not wait long behind a flood.
+QUEUE_SECONDS = 0.5

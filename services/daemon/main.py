@@ -81,7 +81,7 @@ def serve(options: Options) -> None:
         print(json.dumps({"ready": True} | addresses), file=ready_line, flush=True)
         log(logging.INFO, "ready", f"serving {options.problem}", **addresses)
         server.run(core)
-        log(logging.INFO, "stopped", "stopped", sequence=state.sequence, unfinished=core.figures()["queued"])
+        log(logging.INFO, "stopped", "stopped", sequence=state.sequence, unfinished=core.queued)
 
 
 class _Unjoined(Executor):

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from quasigrad.problem.errors import QuasigradError, StateError
-from quasigrad.services.daemon.limits import QUEUE_BYTES, QUEUE_INPUTS
+from quasigrad.services.daemon.limits import QUEUE_BYTES, QUEUE_INPUTS, QUEUE_SECONDS
 from quasigrad.services.daemon.log import log
 from quasigrad.stream.journal import Journal
 from quasigrad.stream.journal_inputs import Input, Refusal
@@ -27,6 +27,7 @@ Value = TypeVar("Value")
 _TURN_SECONDS = 0.02
 _FIRST_SLICE, _LARGEST_SLICE = 16, 2**17
 _GROUP_BYTES = QUEUE_BYTES // 4
+_FADING = 0.9
 _RETRY_SECONDS = 1.0
 _CHECKPOINT_WORK_SECONDS = 5.0
 _CHECKPOINT_RETRY_SECONDS = 10.0
@@ -67,6 +68,8 @@ class Pipeline:
         self._applying: Generator[None, None, Answer] | None = None
         self._slice = _FIRST_SLICE
         self._retry_at = 0.0
+        self._queued_steps = 0
+        self._recent_seconds, self._recent_steps = 0.0, 1.0
         self.length = self.size = self.commits = self.checkpoints = 0
         self.storage_error: str | None = None
 
@@ -81,6 +84,11 @@ class Pipeline:
         return max(self.size / QUEUE_BYTES, self.length / QUEUE_INPUTS)
 
     @property
+    def is_full(self) -> bool:
+        seconds = self._queued_steps * self._recent_seconds / self._recent_steps
+        return seconds > QUEUE_SECONDS or self.fullness >= 1
+
+    @property
     def has_work(self) -> bool:
         """Whether `advance` can get further without waiting for the disk."""
         return bool(self._stored)
@@ -88,6 +96,7 @@ class Pipeline:
     def submit(self, job: Job) -> None:
         self.length += 1
         self.size += job.size
+        self._queued_steps += job.content.steps if isinstance(job.content, Input) else 0
         (self._unstored if self._journal else self._stored).append(job)
 
     def add_work(self, seconds: float) -> None:
@@ -98,6 +107,7 @@ class Pipeline:
         """Do a short turn's work."""
         self._store(now)
         began = clock = time.perf_counter()
+        sequence = self._state.sequence
         while self._stored and clock - began < _TURN_SECONDS:
             unfinished = self._apply_some(self._stored[0])
             previous, clock = clock, time.perf_counter()
@@ -108,6 +118,9 @@ class Pipeline:
                 self._slice = min(2 * self._slice, _LARGEST_SLICE)
             if self._checkpoint_is_due(now):
                 self.checkpoint(now)
+        if steps := self._state.sequence - sequence:
+            self._recent_seconds = _FADING * self._recent_seconds + clock - began
+            self._recent_steps = _FADING * self._recent_steps + steps
         self._store(now)
 
     def _apply_some(self, job: Job) -> bool:
@@ -136,6 +149,7 @@ class Pipeline:
     def _finish(self, job: Job, outcome: Outcome) -> None:
         self.length -= 1
         self.size -= job.size
+        self._queued_steps -= job.content.steps if isinstance(job.content, Input) else 0
         job.finish(outcome)
 
     def _checkpoint_is_due(self, now: float) -> bool:

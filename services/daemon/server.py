@@ -22,7 +22,7 @@ _EVERY_PERMISSION = frozenset(Permission)
 _NOBLOCK, _EVENTS, _POLLIN = int(zmq.NOBLOCK), int(zmq.EVENTS), int(zmq.POLLIN)  # Enums are slow here.
 
 _MESSAGES_PER_TURN = {"control": 256, "data": 2048, "publish": 64}
-_BYTES_PER_TURN = 4 * 2**20
+_BYTES_PER_TURN = 2**20
 _TRICKLE_SECONDS = 0.025
 _LONGEST_WAIT_SECONDS = 0.25
 _STOP_SECONDS = 5.0
@@ -37,7 +37,7 @@ class Server:
     ) -> None:
         self._security = security
         self._stopping = False
-        self._control_read_at = 0.0
+        self._control_paused_until = 0.0
         self._wakeups, self._waker = map(resources.enter_context, socket.socketpair())
         self._waker.setblocking(False)
 
@@ -99,12 +99,11 @@ class Server:
         now = time.monotonic()
         wait = min(core.seconds_to_spare(now), _LONGEST_WAIT_SECONDS)
         watched: list[tuple[Any, int]] = [(self._wakeups.fileno(), _POLLIN), (self._publish, _POLLIN)]
-        full = core.is_full
-        if reading and not full:
+        if reading and not core.is_full:
             watched += [(self._control, _POLLIN), (self._data, _POLLIN)]
         elif reading:
             # ZeroMQ takes from each peer in turn, so a trickle reaches every one behind a flood.
-            pause = self._control_read_at + _TRICKLE_SECONDS - now
+            pause = self._control_paused_until - now
             if pause <= 0:
                 watched.append((self._control, _POLLIN))
             else:
@@ -113,7 +112,7 @@ class Server:
             if ready is self._data:
                 core.receive_data(self._drain_data())
             elif ready is self._control:
-                self._read_control(core, 1 if full else _MESSAGES_PER_TURN["control"])
+                self._read_control(core)
             elif ready is self._publish:
                 self._read_subscriptions(core)
             else:
@@ -135,16 +134,19 @@ class Server:
                     size += len(frame)
         return frames
 
-    def _read_control(self, core: Core, most: int) -> None:
-        self._control_read_at = time.monotonic()
+    def _read_control(self, core: Core) -> None:
         size = 0
-        for _ in range(most):
+        for _ in range(_MESSAGES_PER_TURN["control"]):
             peer, *parts = self._control.recv_multipart(_NOBLOCK, copy=False)
             permissions = _EVERY_PERMISSION
             if self._security:
                 permissions = self._security.permissions(str(parts[-1].get("User-Id")))
             frames = [part.bytes for part in parts]
+            queued = core.queued
             core.receive_request(peer.bytes, frames, permissions)
+            if core.queued > queued and core.is_full:
+                self._control_paused_until = time.monotonic() + _TRICKLE_SECONDS
+                break
             size += sum(map(len, frames))
             if size > _BYTES_PER_TURN or not int(self._control.getsockopt(_EVENTS)) & _POLLIN:
                 break

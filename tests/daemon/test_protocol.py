@@ -2,6 +2,7 @@
 
 import json
 import math
+import time
 
 import numpy as np
 import pytest
@@ -174,6 +175,17 @@ def test_a_full_table_of_sources_gives_up_only_one_that_is_long_silent(monkeypat
     assert bench.ask(numbered(1, source="c"))["ok"]
     assert bench.ask(numbered(2, source="a"))["duplicate"]
     assert bench.ask(numbered(2, source="b"))["code"] == "gap"
+
+
+def test_a_slow_problem_fills_the_queue_sooner(monkeypatch):
+    bench = Bench()
+    monkeypatch.setattr(
+        type(bench.state.optimizer), "learn_many", lambda _, rows: time.sleep(0.01 * len(rows))
+    )
+    bench.push(as_records(ROWS[:2]))
+    assert not bench.core.is_full
+    bench.submit(numbered(1, ROWS))
+    assert bench.core.is_full
 
 
 def test_an_overfull_queue_refuses_inputs_but_answers_status(monkeypatch):
