@@ -11,8 +11,8 @@ from quasigrad.penalties.frozen.convexity import is_convex, shapes
 from quasigrad.penalties.frozen.curvature import Secant
 from quasigrad.penalties.frozen.expansion import Expansion, Formulas
 from quasigrad.penalties.frozen.instance import Instance
-from quasigrad.penalties.frozen.sizes import natural_sizes
-from quasigrad.penalties.frozen.smoothing import smoothed
+from quasigrad.penalties.frozen.sizes import natural_sizes, typical_size
+from quasigrad.penalties.frozen.smoothing import NARROWEST, WIDEST, smoothed
 from quasigrad.penalties.merit import OutOfBudget
 from quasigrad.problem import graph
 from quasigrad.problem.analysis import pushes
@@ -23,7 +23,6 @@ from quasigrad.problem.lowering import Tail, Tie, lower
 # Second derivatives and the constraints' slopes are dense matrices.
 MOST_VARIABLES = 5_000
 MOST_SLOPES = 50_000_000
-WIDEST, NARROWEST = 0.1, 1e-13
 _SAMPLE = 2_000
 _CHORD = 0.03
 
@@ -134,7 +133,7 @@ class Model:
 
     def _spreads(self, nodes: Sequence[Node], x: Floats, probe: Floats) -> Floats:
         pairs = zip(self._on_sample(nodes, x), self._on_sample(nodes, probe), strict=True)
-        parts = [np.nan_to_num(np.abs([a, b - a]), posinf=0).mean(axis=1).sum(axis=0) for a, b in pairs]
+        parts = [sum(typical_size(np.where(np.isfinite(v), v, 0)) for v in (a, b - a)) for a, b in pairs]
         spreads = np.concatenate([np.zeros(0), *parts])
         return np.where(spreads > 0, spreads, 1.0)
 

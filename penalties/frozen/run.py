@@ -7,8 +7,9 @@ import numpy as np
 
 from quasigrad.penalties.frozen.expansion import Expansion
 from quasigrad.penalties.frozen.merits import ShiftedPenalty
-from quasigrad.penalties.frozen.model import WIDEST, Model
+from quasigrad.penalties.frozen.model import Model
 from quasigrad.penalties.frozen.newton import Descent, descend
+from quasigrad.penalties.frozen.smoothing import WIDEST
 from quasigrad.penalties.frozen.solution import Status
 from quasigrad.problem.evaluate import Floats
 

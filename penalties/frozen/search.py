@@ -17,8 +17,8 @@ from quasigrad.penalties.frozen.starts import nudges, scattered, usable
 from quasigrad.penalties.merit import OutOfBudget
 from quasigrad.problem.evaluate import Floats
 
-_MOST_RESTARTS = 40
-_RESTARTS_PER_MINIMUM = 8
+_MOST_RESTARTS = 48
+_RESTARTS_PER_MINIMUM = 12
 # In evaluations of a small formula. It is counted, not timed, so that a solve can be repeated exactly.
 _RESTART_EFFORT = 12_000
 
@@ -131,7 +131,7 @@ class Search:
             outcome = adapt_precision(run, x, method)
         else:
             # A stiff first penalty keeps a restart near its start, and a soft one lets it roam.
-            penalty = FIRST_PENALTY * (100 if run.start % 2 else 1)
+            penalty = FIRST_PENALTY * 100 ** (run.start % 3)
             return penalise(run, x, "shifted-penalty" if method == "auto" else method, penalty=penalty)
         if outcome.status != "converged":
             return outcome

@@ -10,6 +10,15 @@ from quasigrad.problem.evaluate import Floats
 from quasigrad.problem.graph import Node
 
 
+def typical_size(values: Floats) -> Floats:
+    """The mean size of each column, with wild readings cut down to the 98th percentile unless that is 0."""
+    sizes = np.abs(values)
+    if len(sizes) == 1:
+        return np.asarray(sizes[0])
+    ceiling = np.quantile(sizes, 0.98, axis=0, method="lower")
+    return np.asarray(np.minimum(sizes, np.where(ceiling > 0, ceiling, np.inf)).mean(axis=0))
+
+
 def natural_sizes(instance: Instance, shape: dict[Node, Shape], sample: Records) -> Floats:
     """The change in each variable that matters to the affine parts it stands in.
 
@@ -28,7 +37,7 @@ def natural_sizes(instance: Instance, shape: dict[Node, Shape], sample: Records)
         {node: None for part, _, down, across in blocks for node in (part, down, across or graph.ONE)}
     )
     values = instance.evaluate(wanted, np.zeros(problem.size), sample)
-    typical = {node: np.abs(value).mean(axis=0) for node, value in zip(wanted, values, strict=True)}
+    typical = {node: typical_size(value) for node, value in zip(wanted, values, strict=True)}
 
     # Votes by kind: records with an offset, records without one, and numbers.
     logs, votes = np.zeros((3, problem.size)), np.zeros((3, problem.size))

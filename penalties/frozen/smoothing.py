@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from quasigrad.problem import graph
 from quasigrad.problem.graph import Node, apply
 
-# A blend has no slope outside its width, so the first one must span its argument's whole spread.
-_BLEND_STRETCH = 20.0
+# The range of the widths, as shares of the spread of what they round.
+WIDEST, NARROWEST = 0.1, 1e-13
 
 
 def smoothed(roots: Sequence[Node], push: dict[Node, int]) -> tuple[list[Node], list[Node]]:
@@ -44,7 +44,8 @@ def smoothed(roots: Sequence[Node], push: dict[Node, int]) -> tuple[list[Node], 
             return copy + across * apply("log", apply("sum", apply("exp", (args[0] - copy) / across)))
         if node.op == "where" and node.args[0].op in ("<", "<=") and _varies(node.args[0]):
             lesser, greater = node.args[0].args
-            return _blend(copy, _BLEND_STRETCH * width(greater - lesser), push.get(node, 0))
+            lean = push.get(node, 0) * (1 - width(graph.ONE) / WIDEST)
+            return _blend(copy, 2 / WIDEST * width(greater - lesser), lean)
         return copy
 
     return graph.rewrite(roots, rule, _varies), gauges
@@ -58,13 +59,17 @@ def _hyperbola(square: Node, width: Node) -> Node:
     return apply("sqrt", square + apply("square", width))
 
 
-def _blend(choice: Node, width: Node, push: int) -> Node:
-    """Pass from one branch to the other within the width, wherever both are defined."""
+def _blend(choice: Node, width: Node, lean: Node) -> Node:
+    """Pass from one branch to the other within the width, wherever both are defined.
+
+    There is no slope beyond the width, so the widest blend spans the whole spread. As it narrows, it leans
+    to the safe side of a fixed jump, so that a limit on the jump still holds.
+    """
     test, first, second = choice.args
     jump = first - second
     place = (test.args[1] - test.args[0]) / width
-    if not _varies(jump):  # The ramp then lies on the safe side of the jump, so a limit on it still holds.
-        place = place + push * apply("sign", jump)
+    if not _varies(jump):
+        place = place + lean * apply("sign", jump)
     share = 0.5 + place * (15 / 16 + apply("square", place) * (3 / 16 * apply("square", place) - 5 / 8))
     near = apply("<", apply("abs", place), 1) * apply("<", apply("abs", jump), math.inf)
     return apply("where", near, second + share * jump, choice)
