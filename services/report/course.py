@@ -90,12 +90,12 @@ class Course:
             )
             caption = "By how much the worst of all the constraints is broken."
             panels.append(Chart("Violation", caption, self.axis, [Series("", self.counts, self._violations)]))
-        if any(self._penalties):
+        if all(limit.projected for limit in problem.constraints):
+            notes.append("Every constraint is kept exactly, by projection, so there is no penalty.")
+        elif any(self._penalties):
             caption = "The weight on constraints that projection does not keep."
             series = [Series("", self.counts, self._penalties)]
             panels.append(Chart("Penalty", caption, self.axis, series, scale="log"))
-        elif all(limit.projected for limit in problem.constraints):
-            notes.append("Every constraint is kept exactly, by projection, so there is no penalty.")
         else:
             notes.append("No penalty was applied.")
         return Section("Constraints", panels, " ".join(notes))

@@ -60,7 +60,7 @@ def svg(panel: Chart | Gauges) -> str:
         warnings.simplefilter("ignore")  # of glyphs that Matplotlib's font lacks, and the browser's will have
         if isinstance(panel, Chart):
             figure = Figure((_WIDTH, _HEIGHT))
-            _chart(figure.add_axes((0.115, 0.185, 0.86, 0.785)), panel)
+            _chart(figure.add_axes((0.115, 0.185, 0.835, 0.785)), panel)
         else:
             figure = Figure((_WIDTH, 0.52 * len(panel.rows)))
             _gauges(figure.add_axes((0.01, 0, 0.98, 1)), panel.rows)
@@ -96,8 +96,8 @@ def _chart(axes: Axes, chart: Chart) -> None:
         least = max(values.min(), 1e-3 * np.quantile(values, 0.1, method="nearest"))
         axes.set_ylim(10 ** np.floor(np.log10(least) - 0.05), 10 ** np.ceil(np.log10(values.max()) + 0.05))
         axes.yaxis.set_major_locator(ticker.LogLocator(numticks=7))
-    elif chart.scale == "symlog" and (largest := np.abs(values).max()) > 0.01:
-        flat = max(10 ** np.ceil(np.log10(largest) - 3), 1e-3)
+    elif chart.scale == "symlog":
+        flat = max(10 ** np.ceil(np.log10(np.abs(values).max()) - 3), 1e-3)
         axes.set_yscale("symlog", linthresh=flat)
         axes.set_ylim(min(2 * values.min(), -flat / 3), max(2 * values.max(), 1.2 * flat))
     else:
@@ -105,7 +105,7 @@ def _chart(axes: Axes, chart: Chart) -> None:
         axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.minorticks_off()
     ticks = [tick for tick in axes.get_yticks() if axes.get_ylim()[0] <= tick <= axes.get_ylim()[1]]
-    axes.set_yticks(ticks, [_with_unit(label, chart.unit) for label in _distinct(ticks)])
+    axes.set_yticks(ticks, [label + chart.unit for label in _distinct(ticks)])
     if chart.limits is not None:
         _mark_limits(axes, chart.limits)
 
@@ -150,6 +150,8 @@ def _view(values: Floats, settled: Floats, limits: Limits | None) -> tuple[float
         if limits and abs(end) < 1e150 and (limits.always or low - near <= end <= high + near):
             low, high = min(low, end), max(high, end)
     margin = max(0.1 * (high - low), 1e-4 * max(abs(low), abs(high))) or 1.0
+    if limits and limits.always:  # so that rounding at a limit of 0 does not look like a violation
+        margin = max(margin, 1e-9)
     return low - margin, high + margin
 
 
@@ -167,11 +169,6 @@ def _short(value: float, digits: int) -> str:
         if size <= abs(value) < 1e12:
             return f"{value / size:.{digits}g}{suffix}"
     return number(value, digits)
-
-
-def _with_unit(label: str, unit: str) -> str:
-    """A percentage reads badly with an exponent."""
-    return (np.format_float_positional(float(label)) if unit and "e-" in label else label) + unit
 
 
 def _distinct(ticks: Sequence[float]) -> list[str]:

@@ -108,7 +108,7 @@ class ReplayRecorder:
                 "The problem follows the newest record, so there is no best fixed decision to compare."
             )
         if frozen is None:
-            notes.append("The frozen solve at the last record did not converge in the time allowed.")
+            notes.append("The frozen solve at the last record found no optimum, or ran out of time.")
         sampled = [
             verdict.certificate for verdict in (fixed, frozen) if verdict and verdict.certificate["sample"]
         ]
