@@ -67,6 +67,7 @@ class PlantSession:
         with _repeatable():
             if self.goal_tag == ON_THE_WAY:
                 self.goal_tag, self.goal = self._method.proposed, self._method.propose()
+                self._standing = None
             x = self._limits.toward(self.previous, self.goal) if self.asked else self.goal
         tag = ON_THE_WAY
         if x is self.goal:

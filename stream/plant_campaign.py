@@ -21,7 +21,7 @@ class TrialFailed(Exception):
 
 
 class Campaign:
-    """With a `state` file, a trial that is cut short is asked for again, so a resumed run equals a whole one."""
+    """A trial that is cut short is asked for again, so a run resumed from `state` equals a whole one."""
 
     def __init__(self, problem: Problem, seed: int, state: Path | None, max_failures: int) -> None:
         if not problem.spec.measured:
@@ -144,7 +144,9 @@ def minimize(
         isinstance(problem, Mapping)
         and not {"minimize", "maximize", "measured", "variables"} & problem.keys()
     ):
-        cost = "cost" + "_" * max((len(str(name)) for name in problem), default=0) * ("cost" in problem)
+        cost = "cost"
+        while cost in problem:
+            cost += "_"
         problem = {"minimize": f"mean({cost})", "measured": [cost], "variables": problem}
 
     def measure(trial: Trial) -> Any:

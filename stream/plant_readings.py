@@ -1,7 +1,6 @@
 """A trial's readings, checked and put in the order of the problem's columns."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -49,7 +48,10 @@ class Readings:
         if len(items) != size:
             raise DataError(f"the reading {name!r} has {len(items)} value(s), and needs {size}.")
         for item in items:
-            if not isinstance(item, Real) or not abs(item) < _LARGEST_READING:
+            if (
+                not isinstance(item, int | float | np.integer | np.floating)
+                or not -_LARGEST_READING < item < _LARGEST_READING
+            ):
                 shown = "a huge integer" if isinstance(item, int) else f"{item!r:.40}"
                 raise DataError(f"the reading {name!r} is {shown}. Give a number below 1e30 in size.")
             if item in self._missing:

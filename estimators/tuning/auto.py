@@ -7,7 +7,7 @@ from quasigrad.estimators.tuning import ellipsoid
 from quasigrad.estimators.tuning.archive import Archive
 from quasigrad.estimators.tuning.limits import Limits
 from quasigrad.estimators.tuning.local_model import LocalModel
-from quasigrad.estimators.tuning.method import STATUSES, Method
+from quasigrad.estimators.tuning.method import ON_THE_WAY, STATUSES, Method
 from quasigrad.estimators.tuning.selection import FIRST_HABITS, most_kinks
 from quasigrad.estimators.tuning.step import Step, best_step
 from quasigrad.estimators.tuning.survey import Survey
@@ -27,7 +27,7 @@ class AutoTuner(Method):
     The repeat measures pure noise, and opposite neighbours cancel drift and even terms in the slope.
     """
 
-    SAVED = (*Method.SAVED, "axes", "cross", "habits", "kinks", "rounds", "fresh", "due")
+    SAVED = (*Method.SAVED, "axes", "cross", "habits", "kinks", "rounds", "due", "since", "fresh", "current")
 
     def __init__(self, limits: Limits, archive: Archive, seed: int) -> None:
         super().__init__(limits, archive, seed)
@@ -38,9 +38,12 @@ class AutoTuner(Method):
         self.cross = np.eye(self._size)
         self.habits = np.tile(FIRST_HABITS, (len(self.averages), 1))
         self.kinks = np.zeros((len(self.averages), most_kinks(self._size), len(self.centre) + 2))
-        self.rounds, self.fresh, self.due = 0, 0, self._shortest_round
+        self.rounds, self.due = 0, self._shortest_round
+        # The first tag of this round, the trials told during it, and how many of those it proposed itself.
+        self.since = self.fresh = self.current = 0
 
     def propose(self) -> Floats:
+        self._end_round_if_due()
         frame, place = divmod(self.proposed, self._frame)
         self.proposed += 1
         if place == 0:
@@ -61,13 +64,19 @@ class AutoTuner(Method):
 
     def learn(self, tag: int) -> None:
         self.fresh += 1
-        if self.fresh >= self.due:
+        self.current += tag >= self.since or tag == ON_THE_WAY
+        if self.archive.count <= 2:
+            self.restate()
+        elif self.fresh >= 0.9 * (self.proposed - self.since):  # or else wait for the rest of a batch
+            self._end_round_if_due()
+
+    def _end_round_if_due(self) -> None:
+        """Late readings alone never end a round, or the centre would run ahead of all that is known."""
+        if self.fresh >= self.due and self.current >= self._shortest_round // 2:
             self.rounds, self.due = self.rounds + 1, self._shortest_round
             if not self._retreat():
                 self._advance()
-            self.fresh = 0
-        elif self.archive.count <= 2:
-            self.restate()
+            self.since, self.fresh, self.current = self.proposed, 0, 0
 
     def restate(self) -> None:
         surfaces = self._survey().surfaces(self.landscape, self.habits, self.kinks, bold=False)
@@ -82,7 +91,12 @@ class AutoTuner(Method):
         for name, kept in (("axes", axes), *((n, getattr(other, n)) for n in ("cross", "habits", "kinks"))):
             if kept.shape == getattr(self, name).shape:
                 setattr(self, name, kept.copy())
-        self.rounds, self.fresh = other.rounds, other.fresh
+        self.rounds, self.since, self.fresh, self.current = (
+            other.rounds,
+            other.since,
+            other.fresh,
+            other.current,
+        )
         super().inherit(other, source)
 
     def _survey(self) -> Survey:
@@ -94,7 +108,7 @@ class AutoTuner(Method):
     def _retreat(self) -> bool:
         """If a whole round failed, go back to the last setting that worked, or look farther for one."""
         _, settings, readings = self.archive.in_order()
-        worked = np.flatnonzero(~np.isnan(readings).any(axis=1))
+        worked = np.flatnonzero(~np.isnan(readings[:, 0]))
         if len(worked) and worked[-1] >= len(settings) - self.fresh:
             return False
         if not len(worked):

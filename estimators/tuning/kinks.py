@@ -17,8 +17,7 @@ def normalised(kinks: Floats) -> Floats:
     """With unit normals, and without the rows that hold no kink."""
     lengths = np.linalg.norm(kinks[:, :-2], axis=1)
     kinks = kinks[lengths > 0] / lengths[lengths > 0, None]
-    kinks[:, -1] = np.clip(kinks[:, -1], _SHARPEST, _SOFTEST)
-    return kinks
+    return np.column_stack([kinks[:, :-1], np.clip(kinks[:, -1], _SHARPEST, _SOFTEST)])
 
 
 def kink_terms(kinks: Floats, z: Floats) -> Floats:

@@ -63,4 +63,4 @@ class LocalModel:
         used = merit != 0
         secants = [merit[used] @ (self(z + axis)[1] - self(z - axis)[1])[used] for axis in np.eye(len(z))]
         half = np.nan_to_num(np.reshape(secants, (len(z), len(z))), posinf=0, neginf=0) / 4
-        return (half + half.T) / 2
+        return np.asarray((half + half.T) / 2)

@@ -18,7 +18,7 @@ class Survey:
     def __init__(self, archive: Archive, centre: Floats, axes: Floats, units: Floats) -> None:
         self._archive, self._centre, self._axes = archive, centre, axes
         self._ids, self._settings, self._readings = archive.in_order()
-        self._failed = np.isnan(self._readings).any(axis=1)
+        self._failed = np.isnan(self._readings[:, 0])
         self._inverse = np.linalg.pinv(axes / units[:, None]) / units
         offsets = self._settings - centre
         self._z = offsets @ self._inverse.T

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from tuning.loops import flat, noisy_bowl, problem
 
 import quasigrad
 from quasigrad.services.cli.program import Program
 from quasigrad.stream.plant_campaign import TrialFailed, exclusively
-from tuning.loops import flat, noisy_bowl, problem
 
 UNIT = {"lower": 0, "upper": 1, "start": 0.2}
 VARIABLES = {"a": UNIT, "b": UNIT}

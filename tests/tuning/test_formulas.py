@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from scipy.stats import norm
-
 from tuning.loops import flat, noisy_bowl, problem, tuned
 
 ONE = {"a": {"lower": 0, "upper": 4, "start": 3.5}}
@@ -77,7 +76,7 @@ def test_a_limit_that_cannot_hold_is_reported():
 
 
 def test_a_cost_with_no_lower_bound_is_reported(noise):
-    result = tuned(problem(variables={"a": {}}), lambda a: {"y": a + noise()}, 500)
+    result = tuned(problem(variables={"a": {}}), lambda a: {"y": a + noise()}, 450)
     assert result.status == "unbounded"
 
 

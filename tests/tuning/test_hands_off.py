@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
+from tuning.loops import noisy_bowl, problem, run
 
 from quasigrad import DataError, Optimizer
-from tuning.loops import noisy_bowl, problem, run
 
 PERIODS = {"settle": 3, "average": 4}
 ECHOED = problem(data={"running": "trial"}, tuning=PERIODS | {"echo": "running"})

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from tuning.loops import flat, noisy_bowl, problem, run
 
 from quasigrad import DataError, Optimizer, ProblemError
 from quasigrad.stream.plant import LIFETIME
-from tuning.loops import flat, noisy_bowl, problem, run
 
 METHODS = pytest.mark.parametrize("method", [{"name": "auto"}, {"name": "random-search"}], ids=str)
 
@@ -33,9 +33,32 @@ def test_trials_obey_projected_constraints(method):
     trials = run(optimizer, lambda w: {"y": np.sum((w - target) ** 2) + rng.normal(0, 0.003)}, 400)
     w = np.array([x["w"] for x in trials])
     assert np.abs(w.sum(axis=1) - 1).max() < 1e-9
-    assert w.min() >= 0 and (w[:, 0] - w[:, 1]).max() < 0.4 + 1e-9
+    assert w.min() >= 0 and (w[:, 0] - w[:, 1]).max() <= 0.4
     assert np.abs(np.diff(w, axis=0)).max() <= 0.2
     assert optimizer.result().x["w"] == pytest.approx([0.7, 0.3, 0, 0], abs=0.04)
+
+
+@pytest.mark.parametrize("limit", ["0.3 * a + 0.7 * b <= 0.3", "a * b <= 0.1"])
+def test_trials_keep_to_a_known_inequality_without_rounding_past_it(limit):
+    optimizer = Optimizer(problem(subject_to=[limit]))
+    settings = [*run(optimizer, noisy_bowl(), 150), optimizer.result().x]
+    slack = [0.1 - a * b if "a * b" in limit else 0.3 - (0.3 * a + 0.7 * b) for a, b in map(flat, settings)]
+    assert min(slack) >= 0
+    assert slack[-1] < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_wild_readings_never_give_a_wild_setting(seed):
+    rng = np.random.default_rng(seed)
+    lower = rng.choice([0, -1e-12, 1e9, -1e100])
+    upper = lower + rng.choice([0, 1e-3, 1, 1e100, np.inf])
+    variables = {"a": {"lower": lower, "upper": upper, "size": int(rng.integers(1, 4))}, "b": {}}
+    content = problem("log(mean(y)) + cvar(y, 0.9)" if seed % 3 else "mean((y - b)**2)", variables=variables)
+    optimizer = Optimizer(content | {"subject_to": ["mean(y) >= 1"] * (seed % 2)})
+    pool = rng.choice([0, 1, -3, 1e-300, 1e-20, 9e29, -9e29], 3)
+    settings = run(optimizer, lambda a, b: None if rng.random() < 0.2 else {"y": rng.choice(pool)}, 80)
+    for x in [*settings, optimizer.result().x]:
+        assert np.isfinite(flat(x)).all() and lower <= min(x["a"]) <= max(x["a"]) <= upper
 
 
 @METHODS
@@ -51,6 +74,18 @@ def test_readings_may_come_late_out_of_order_or_never(method):
                 told += 1
     assert optimizer.result().records == told
     assert flat(optimizer.result().x) == pytest.approx([0.7, 0.4], abs=0.05)
+
+
+def test_a_large_batch_moves_the_plant_no_further_than_its_readings_support():
+    optimizer, plant = Optimizer(problem()), noisy_bowl()
+    for _ in range(6):
+        batch = [optimizer.ask() for _ in range(60)]
+        before = flat(optimizer.result().x)
+        for trial in batch:
+            optimizer.tell(trial.id, plant(**trial.x))
+        reach = max(np.linalg.norm(flat(trial.x) - before) for trial in batch)
+        assert np.linalg.norm(flat(optimizer.result().x) - before) < 2 * reach
+    assert flat(optimizer.result().x) == pytest.approx([0.7, 0.4], abs=0.02)
 
 
 def test_a_reading_is_used_once_and_an_old_trial_expires():

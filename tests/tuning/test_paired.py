@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from tuning.loops import flat, noisy_bowl, problem, run, tuned
 
 from quasigrad import Optimizer
-from tuning.loops import flat, noisy_bowl, problem, run, tuned
 
 FREE = {"a": {"start": 1}, "b": {"start": 1}}
 DIRECTIONS = pytest.mark.parametrize("directions", ["gaussian", "sphere", "simultaneous"])
@@ -47,6 +47,8 @@ def test_a_measured_constraint_is_held_by_the_growing_penalty():
 
 
 def test_steps_that_blow_up_are_reported_and_never_published():
-    result = tuned(problem(variables=FREE, method=method(step=1e20, smoothing=1)), noisy_bowl(), 20)
+    result = tuned(
+        problem(variables=FREE, method=method(step=1e25, smoothing=1)), lambda a, b: {"y": 1e9 * a}, 20
+    )
     assert result.status == "diverged"
     assert np.isfinite(flat(result.x)).all()
