@@ -43,7 +43,13 @@ def under(prefix: str, arrays: Arrays) -> Arrays:
 class Descent(ABC, Generic[SomeProgram]):
     def __init__(self, program: SomeProgram, memory: Memory) -> None:
         self.program = program
-        self.core = program.core(memory)
+        self.core = core = program.core(memory)
+        self._averages, self._reported = (
+            np.zeros(core.averages),
+            np.zeros(sum(root.size for root in program.roots)),
+        )
+        arguments = (core.x, core.given, self._averages, core.x, core.ones, 1, self._reported, core.work)
+        self._run_report = program.library.bind("report", *arguments)
 
     @abstractmethod
     def advance(self) -> None:
@@ -159,18 +165,18 @@ class Descent(ABC, Generic[SomeProgram]):
     def sums_over(self, x: Floats, rows: Floats, weights: Floats) -> Floats:
         """The weighted mean of all that the generated `terms` gives; NaN if a record gives no value."""
         core, sums = self.core, np.zeros(self.program.sums_length)
-        done = self.program.library.run("terms", x, core.given, x, rows, weights, len(rows), sums, core.work)
-        return sums / weights.sum() if done == len(rows) else sums + math.nan
+        terms = self.program.library.bind(
+            "terms", x, core.given, x, rows, weights, len(rows), sums, core.work
+        )
+        return sums / float(weights.sum()) if terms() == len(rows) else sums + math.nan
 
     def averages_over(self, x: Floats, rows: Floats, weights: Floats) -> Floats:
         return self.sums_over(x, rows, weights)[self.program.exact_at :][: self.core.averages]
 
     def _report(self, averages: Floats) -> Floats:
-        core, values = self.core, np.zeros(sum(root.size for root in self.program.roots))
-        self.program.library.run(
-            "report", core.x, core.given, averages, core.x, core.ones, 1, values, core.work
-        )
-        return values
+        self._averages[:], self._reported[:] = averages, 0
+        self._run_report()
+        return self._reported.copy()
 
     def _evaluate(self, x: Floats, rows: Floats, weights: Floats | None) -> list[Floats]:
         inputs = self.program.layout.inputs(self.core.given) | {graph.VARIABLE: x, graph.COLUMN: rows}

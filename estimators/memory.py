@@ -10,7 +10,7 @@ from quasigrad.problem.model import Problem
 from quasigrad.problem.native.struct import Arrays, Floats, Struct
 
 DEFAULT_RECORDS = 65_536
-DEFAULT_NUMBERS = 2**23
+DEFAULT_NUMBERS = 2**24
 MOST_NUMBERS = 2**27
 HALF_LIVES_KEPT = 16
 _SAVED = ("filled", "head", "seen", "mass", "newest_weight", "random")
@@ -70,7 +70,7 @@ def history_size(problem: Problem) -> int:
         if records and records * width > MOST_NUMBERS:
             raise problem.error(
                 f"stream.{key}",
-                f"this keeps {records:,} records of {width} number(s), and the limit is {MOST_NUMBERS:,} numbers.",
+                f"this keeps {records * width:,} numbers in memory, and the limit is {MOST_NUMBERS:,}.",
             )
         if records:
             return int(records)

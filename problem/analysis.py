@@ -38,11 +38,11 @@ def signs(roots: Iterable[Node], constants: Floats) -> dict[Node, int]:
         known[node] = 1 if np.all(value >= 0) else -1 if np.all(value <= 0) else 0
     for node in order:
         if node not in known:
-            known[node] = _sign(node, [known[arg] for arg in node.args])
+            known[node] = sign_of(node, [known[arg] for arg in node.args])
     return known
 
 
-def _sign(node: Node, args: list[int]) -> int:
+def sign_of(node: Node, args: list[int]) -> int:
     if node.op in ("norm", graph.STEP) or (node.op in FUNCTIONS and FUNCTIONS[node.op].nonnegative):
         return 1
     if node.op in ("multiply", "divide"):

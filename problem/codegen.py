@@ -20,7 +20,7 @@ _HEADER = """import math
 import numpy as np
 
 from quasigrad.problem.native.primitives import (
-    at, axpy, call_user, choose, clip, clipped_axpy, dot, fill, generated, greater, lesser, total,
+    at, axpy, call_user, choose, clip, clipped_axpy, dot, fill, generated, greater, lesser, power, total,
 )
 """
 

@@ -39,7 +39,7 @@ def _flat(result: Node, *args: Node) -> tuple[None, ...]:
 
 
 def _comparison(numpy: Callable[..., Any], sign: str) -> Function:
-    return Function(lambda a, b: numpy(a, b) * 1.0, f"1.0 if {{0}} {sign} {{1}} else 0.0", _flat, (0, 0))
+    return Function(lambda a, b: numpy(a, b) * 1.0, f"choose({{0}} {sign} {{1}}, 1.0, 0.0)", _flat, (0, 0))
 
 
 def _either(first: Node) -> tuple[Node, Node]:
@@ -70,7 +70,7 @@ FUNCTIONS: dict[str, Function] = {
     "multiply": Function(np.multiply, "{0} * {1}", lambda y, a, b: (b, a), (0, 0)),
     "divide": Function(np.divide, "{0} / {1}", lambda y, a, b: (1 / b, -(y / b)), (0, 0)),
     "square": Function(np.square, "{0} * {0}", lambda y, a: (a + a,), nonnegative=True),
-    "power": Function(np.power, "math.pow({0}, {1})", _power_slopes, (0, 0)),
+    "power": Function(np.power, "power({0}, {1})", _power_slopes, (0, 0)),
     "abs": Function(np.abs, "abs({0})", lambda y, a: (apply("sign", a),), public=True, nonnegative=True),
     "exp": Function(np.exp, "math.exp({0})", lambda y, a: (y,), (1,), public=True, nonnegative=True),
     "log": Function(np.log, "math.log({0})", lambda y, a: (1 / a,), (1,), public=True),
@@ -127,7 +127,7 @@ FUNCTIONS: dict[str, Function] = {
     "clamp": Function(lambda a, limit: np.clip(a, -limit, limit), "clip({0}, -{1}, {1})", _flat, (1, 0)),
     "power_slope": Function(
         _numpy_power_slope,
-        f"{{1}} * math.pow(choose(({{0}} == 0.0) & ({{1}} < 1.0), {TINY}, {{0}}), {{1}} - 1.0)",
+        f"{{1}} * power(choose(({{0}} == 0.0) & ({{1}} < 1.0), {TINY}, {{0}}), {{1}} - 1.0)",
         _flat,
         (0, 0),
     ),

@@ -49,13 +49,13 @@ class Problem:
         self.compiled: dict[str, Any] = {}  # what the methods derive from the problem, for sharing
         self.sign = 1 if spec.maximize is None else -1
         self.formula = spec.minimize or spec.maximize or ""
-        self._check_sizes()
+        self._check_tables()
         scope = Scope(user_functions=list(self.functions))
         self._declare(scope)
         self._parse(scope)
         self._check_tails()
 
-    def _check_sizes(self) -> None:
+    def _check_tables(self) -> None:
         spec = self.spec
         totals = {
             "variables": sum(variable.size or 1 for variable in spec.variables.values()),
@@ -66,6 +66,10 @@ class Problem:
                 raise self.error(table, f"there are {total:,} in all, and the limit is {MAX_VECTOR_SIZE:,}.")
         if sum(map(len, spec.subject_to)) > MAX_TOTAL_LENGTH:
             raise self.error("subject_to", f"the limit is {MAX_TOTAL_LENGTH:,} characters in all.")
+        if spec.measured and (spec.stream.drift or spec.stream.by):
+            raise self.error("stream", "drift and by are not for a measured problem.")
+        if not spec.measured and spec.tuning.model_dump(exclude_defaults=True):
+            raise self.error("tuning", "this table needs a list of readings, as in measured = [...].")
         for name in self.functions:
             if name in BUILT_IN_FUNCTIONS:
                 raise self.error("functions", f"{name!r} is a built-in function. Choose another name.")

@@ -35,7 +35,8 @@ def _numbers(value: Any) -> float | list[float]:
     for item in items:
         if isinstance(item, bool) or not isinstance(item, int | float | np.integer | np.floating):
             raise ValueError(f"expected a number or a list of numbers, without quotes, not {item!r:.40}")
-        if item != item or LARGEST_NUMBER < abs(item) < math.inf:
+        number = item if isinstance(item, int) else float(item)
+        if number != number or (math.inf != abs(number) > LARGEST_NUMBER):
             raise ValueError(f"a number must be at most {LARGEST_NUMBER:g} in size, and not nan")
     return [float(item) for item in items] if items is value else float(value)
 
@@ -195,6 +196,8 @@ def _keys_at(model: type[BaseModel], path: list[str | int]) -> list[str]:
     for part in path:
         if part in model.model_fields:
             annotation = model.model_fields[str(part)].annotation
-            tables = [kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")]
+            tables: list[Any] = [
+                kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")
+            ]
             model = tables[0] if tables else model
     return list(model.model_fields)

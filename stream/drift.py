@@ -55,7 +55,7 @@ class DriftWatch:
         if not np.isfinite(sums).all():
             self.reset()
             return False
-        self._signals.append(np.bincount(np.arange(len(sums)) % _MOST_CHANNELS, sums))
+        self._signals.append(np.bincount(np.arange(len(sums)) % _MOST_CHANNELS, sums).astype(float))
         if len(self._signals) == _CALIBRATION_BLOCKS or len(self._signals) == _MOST_SIGNALS:
             self._signals = self._signals[-_MOST_SIGNALS // 2 :]
             centre = np.mean(self._signals, axis=0)

@@ -15,6 +15,7 @@ from quasigrad.penalties.schedules import check_schedules, schedule_warnings
 from quasigrad.problem.errors import DataError, ProblemError, QuasigradError, StateError
 from quasigrad.problem.evaluate import UserFunction
 from quasigrad.problem.model import Problem, ProblemSource, load_problem
+from quasigrad.problem.native.struct import Arrays
 from quasigrad.stream import snapshot
 from quasigrad.stream.formula_session import FormulaSession, rows_at
 from quasigrad.stream.intake import new_intake
@@ -102,8 +103,8 @@ class Optimizer:
         """The next setting to measure. Several may be outstanding."""
         return self._plant("ask").ask()
 
-    def tell(self, id: int, readings: Mapping[str, Any]) -> None:
-        """Report the readings taken at a trial's setting."""
+    def tell(self, id: int, readings: Mapping[str, Any] | None) -> None:
+        """Report the readings taken at a trial's setting, or None if the trial failed."""
         self._plant("tell").tell(id, readings)
 
     def update(
@@ -179,18 +180,25 @@ class Optimizer:
 
     def snapshot(self) -> bytes:
         """All of the state, for `restore`."""
-        self._catch_up()
+        faults, arrays = self._dump()
         header = {
             "problem": self.problem.to_dict(),
             "origin": self.problem.origin,
             "functions": list(self.problem.functions),
             "seed": self._seed,
             "revision": self.revision,
-            "faults": dict(self._faults),
+            "faults": faults,
         }
-        return snapshot.pack(
-            header, prefixed("session", self._session.dump()) | self._intake.dump(["skipped"])
-        )
+        return snapshot.pack(header, arrays)
+
+    def _dump(self) -> tuple[dict[str, int], Arrays]:
+        self._catch_up()
+        return dict(self._faults), prefixed("session", self._session.dump()) | self._intake.dump(["skipped"])
+
+    def _fill(self, faults: dict[str, int], arrays: Arrays) -> None:
+        self._faults = Counter(faults)
+        self._intake.fill(["skipped"], arrays)
+        self._session.load(under("session", arrays))
 
     @classmethod
     def restore(
@@ -199,6 +207,8 @@ class Optimizer:
         """The optimizer that gave this snapshot. Code is never stored, so pass its `functions` again."""
         try:
             header, arrays = snapshot.unpack(saved)
+            if "fleet" in header:
+                raise StateError("it holds a fleet. Open it with Fleet")
             given = functions or {}
             if absent := [key for key in header["functions"] if key not in given]:
                 raise StateError(f"it needs the function {absent[0]!r}. Pass it in `functions`")
@@ -206,9 +216,8 @@ class Optimizer:
             optimizer = cls(
                 Problem(header["problem"], functions=own, origin=header["origin"]), header["seed"]
             )
-            optimizer.revision, optimizer._faults = header["revision"], Counter(header["faults"])
-            optimizer._intake.fill(["skipped"], arrays)
-            optimizer._session.load(under("session", arrays))
+            optimizer.revision = header["revision"]
+            optimizer._fill(header["faults"], arrays)
         except (KeyError, TypeError, ValueError) as error:
             cause = error if isinstance(error, QuasigradError) else f"it is damaged ({error!r})"
             raise StateError(f"{name} cannot be opened: {str(cause).rstrip('.')}.") from None

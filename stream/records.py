@@ -16,7 +16,7 @@ WILD = 1e30
 
 def missing_numbers(problem: Problem) -> Floats:
     numbers = np.array([as_number(marker) for marker in problem.spec.stream.missing], dtype=float)
-    return numbers[np.isfinite(numbers)]
+    return np.asarray(numbers[np.isfinite(numbers)])
 
 
 def as_number(value: Any) -> float:
@@ -36,9 +36,8 @@ def as_matrix(frame: Any, columns: Sequence[str]) -> Floats | None:
             f"an array of records needs numbers in the shape (records, {len(columns)}), in the order of "
             f"`columns`. This one holds {frame.dtype} in the shape {frame.shape}."
         )
-    if isinstance(frame, np.ma.MaskedArray):
-        frame = frame.astype(float).filled(math.nan)
-    return np.ascontiguousarray(frame, dtype=np.float64)
+    rows = np.ascontiguousarray(_unmasked(frame, frame), dtype=np.float64)
+    return rows if rows.flags.aligned else rows.copy()
 
 
 def as_columns(frame: Any, columns: Sequence[str]) -> list[Floats]:
@@ -74,7 +73,13 @@ def _as_floats(column: Any, name: str) -> Floats:
             numbers = np.array(column, dtype=np.float64) if array.dtype.kind == "O" else _one_by_one(array)
         except (TypeError, ValueError, OverflowError):
             numbers = _one_by_one(array)
-    return np.where(np.ma.getmaskarray(column), math.nan, numbers) if np.ma.isMaskedArray(column) else numbers
+    return _unmasked(column, numbers)
+
+
+def _unmasked(source: Any, numbers: Floats) -> Floats:
+    """NaN where a masked array hides a value."""
+    masked = isinstance(source, np.ndarray) and hasattr(source, "mask")
+    return np.where(source.mask, math.nan, np.asarray(numbers)) if masked else numbers
 
 
 def _one_by_one(array: Any) -> Floats:

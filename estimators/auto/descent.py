@@ -67,6 +67,8 @@ class AutoDescent(Descent[AutoProgram]):
             fallbacks=program.fallbacks,
             widths=self._given(graph.WIDTH),
             prices=np.zeros(constraints + size),
+            samples=np.zeros((program.averages + program.kinks, state.SAMPLED_RECORDS)),
+            distances=np.zeros(program.kinks),
             moments=np.zeros((size, size)),
             block=np.zeros((size, state.METRIC_BLOCK)),
             **zeros(sums, "totals", "fresh", "correction"),

@@ -52,7 +52,7 @@ def _second_moments(s: Auto, count: int, full: bool) -> None:
 def _measure_rows(s: Auto) -> None:
     """How much each constraint changes as the variables move within their reach."""
     for row in range(s.core.constraints):
-        gradient, scale = slopes(s, s.here, 1 + row), abs(s.here.rows[1 + row])
+        gradient, scale = slopes(s, s.here, 1 + row), 0.0
         for k in range(s.core.size):
             scale += abs(gradient[k]) * s.reach[k]
         s.row_scales[row] = scale
@@ -96,6 +96,7 @@ def _complete_diagonal(s: Auto, ridge: float) -> None:
         s.moments[k * size + k] += share / s.reach[k] ** 2 + (0.01 / width**2 if bounded else 0.0)
     _measure_rows(s)
     for row in range(core.constraints):
+        s.row_scales[row] += abs(s.here.rows[1 + row])
         if s.row_scales[row] == 0:
             s.row_scales[row] = 1.0
 
@@ -134,8 +135,7 @@ def rebuild_metric(s: Auto) -> None:
         scale = max(scale, abs(slopes(s, s.here, 0)[k]) * s.reach[k])
     if not 1e-150 < scale < 1e150:
         scale = abs(s.here.rows[0]) if 1e-150 < abs(s.here.rows[0]) < 1e150 else 1.0
-    elif s.least_scale == 0:
-        s.least_scale = 1e-16 * scale
+    scale = max(scale, s.least_scale)
     s.metric_scale, s.metric_spread, s.fresh_metric = scale, s.cost_spread, 1
     _factorise(s, full)
     fill(s.merit_weights, 0.0, core.constraints)
@@ -169,9 +169,9 @@ def update_metric(s: Auto, length: float, gain: float) -> bool:
         turn[k] = (q.u[k] * math.sqrt(unit / damped) - change / damped) / square
     shrink = 1.0 / math.sqrt(unit)
     for k in range(size):
-        row = factor_row(s, k)
-        axpy(q.step[k], turn, row, size)
+        factor = factor_row(s, k)
+        axpy(q.step[k], turn, factor, size)
         for other in range(size if shrink != 1 else 0):
-            row[other] *= shrink
+            factor[other] *= shrink
     q.dots += size
     return bool(curvature >= 3 * _LEAST_CURVATURE)

@@ -1,5 +1,7 @@
 """Kernels that decide when the anchor is worth moving, and publish the iterate in between."""
 
+import math
+
 from quasigrad.estimators.auto.points import (
     follow_tangents,
     is_capped,
@@ -20,8 +22,9 @@ from quasigrad.problem.native.primitives import axpy, clip, copy, dot, fill, fin
 # Shares of the cost's scale: the predicted gain that calls for a refresh, and the gains that end one.
 WORTH_MOVING, CLOSE, VERY_CLOSE, EXACT = 1e-4, 1e-5, 1e-7, 1e-13
 VIOLATION_WORTH_MOVING = 0.01
-EARLY_WORK = 2.0**22
-FEWEST_PASSES, MOST_PASSES = 8, 200
+EARLY_WORK = 2.0**24
+GREATEST_LAXITY = 100.0
+FEWEST_PASSES, MOST_PASSES = 16, 200
 
 
 @kernel
@@ -33,7 +36,7 @@ def _pass_cost(s: Auto) -> float:
 def _allowance(s: Auto) -> float:
     """Work earned by one record, in evaluations of one record. It falls as the stream grows."""
     core = s.core
-    allowance = 4.0 + EARLY_WORK * min(1.0, 16.0 / core.size) ** 0.25 / (core.memory.seen + 512)
+    allowance = 4.0 + EARLY_WORK * min(1.0, 16.0 / core.size) ** 0.5 / (core.memory.seen + 512)
     if core.memory.span > 0:
         allowance += 32 * _pass_cost(s) / core.memory.span
     if core.changing or core.averages == 0:
@@ -96,14 +99,14 @@ def _publish(s: Auto, descend: bool) -> None:
 @kernel
 def _has_moved(s: Auto) -> bool:
     """Whether the optimum seems to have left the anchor."""
-    if s.unfinished or s.metric_scale == 0:
+    if s.metric_scale == 0 or (s.unfinished and s.laxity == 1):
         return True
     gain = propose(s)
-    worth = (WORTH_MOVING if s.core.averages else 10 * EXACT) * s.cost_scale
+    worth = (WORTH_MOVING * s.laxity if s.core.averages else 10 * EXACT) * s.cost_scale
     return bool(
         not finite(gain)
         or gain > max(worth, 2 * s.stuck_gain)
-        or is_violated(s, VIOLATION_WORTH_MOVING, False)
+        or is_violated(s, VIOLATION_WORTH_MOVING * math.sqrt(s.laxity), False)
         or (s.core.status != RUNNING and s.core.changing)
         or (s.core.averages and abs(s.here.rows[0] - s.refreshed_cost) > s.metric_scale)
     )
@@ -113,7 +116,10 @@ def _has_moved(s: Auto) -> bool:
 def check(s: Auto, forced: bool) -> None:
     core, memory, q = s.core, s.core.memory, s.subproblem
     allowance, pass_cost = _allowance(s), _pass_cost(s)
-    s.credit = min(s.credit + allowance * (core.steps - s.credited), 2 * MOST_PASSES * pass_cost + 1e5)
+    reserve = MOST_PASSES * pass_cost + 1e5
+    s.credit = min(s.credit + allowance * (core.steps - s.credited), 2 * reserve)
+    # Work may be borrowed, but the deeper the debt, the more a move has to gain.
+    s.laxity = 1.0 if forced or s.credit > 0 else GREATEST_LAXITY ** min(-s.credit / reserve, 1.0)
     s.credited, q.dots = core.steps, 0
     fill(s.here.sums, 0.0, s.sums_length)
     axpy(1.0 / memory.mass, s.totals, s.here.sums, s.sums_length)
@@ -125,11 +131,13 @@ def check(s: Auto, forced: bool) -> None:
 
     thorough = forced or memory.seen >= s.next_thorough
     wanted = thorough or not defined or _has_moved(s)
-    refreshing = forced or (wanted and (s.credit > 0 or (core.changing and not core.averages)))
+    refreshing = forced or (wanted and (s.credit > -reserve or (core.changing and not core.averages)))
     check_cost = 50.0 + q.dots
     if refreshing:
-        s.passes_left = MOST_PASSES if forced else int(clip(s.credit / pass_cost, FEWEST_PASSES, MOST_PASSES))
-        refresh(s, EXACT if not core.averages else VERY_CLOSE if thorough else CLOSE, thorough)
+        affordable = MOST_PASSES if forced else (s.credit + reserve) / (2 * pass_cost)
+        s.passes_left = int(clip(affordable, FEWEST_PASSES, MOST_PASSES))
+        tolerance = VERY_CLOSE if thorough and s.laxity == 1 else CLOSE * s.laxity
+        refresh(s, tolerance if core.averages else EXACT, thorough)
         s.credit -= 0.5 * q.dots
         if thorough:
             horizon = min(float(memory.seen), 4 * memory.span) if memory.span else float(memory.seen)
@@ -139,7 +147,7 @@ def check(s: Auto, forced: bool) -> None:
     elif core.changing:
         project(core, core.x)
 
-    pause = check_cost * (1 if s.needs_settling else 4) / allowance
+    pause = check_cost * (3 if s.needs_settling or memory.span > 0 else 16) / allowance
     if memory.span > 0:
         pause = min(pause, memory.span / 16)
     s.next_check = core.steps + (1 if core.changing else int(clip(pause, 1.0, LONGEST_RUN)))

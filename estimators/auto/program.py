@@ -27,8 +27,9 @@ class AutoProgram(Program):
         if self.size > MOST_VARIABLES:
             raise problem.error(
                 "variables",
-                f"auto takes {MOST_VARIABLES:,} variables at most, and this problem has {self.size:,}, counting "
-                'one for each abs, max or min outside an average. Set name = "quasi-gradient" under [method].',
+                f"auto takes {MOST_VARIABLES:,} variables at most, and this problem has {self.size:,}, "
+                "counting one for each abs, max or min outside an average. "
+                'Set name = "quasi-gradient" under [method].',
             )
         terms, distances = rounded(lowered.terms)
         self.kinks = sum(distance.size for distance in distances)

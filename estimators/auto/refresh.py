@@ -21,6 +21,7 @@ _CONVERGED, _OUT_OF_WORK, _STALLED, _MISLED, _ENDLESS = range(5)
 _FEASIBLE = 1e-3
 _MOST_BACKTRACKS = 20
 _MOST_FAILURES = 6
+_MOST_EXTRA_PASSES = 40
 
 
 @kernel
@@ -44,7 +45,7 @@ def _search_line(s: Auto, gain: float, negligible: float) -> float:
 @kernel
 def _descend(s: Auto, tolerance: float, trusted: bool) -> int:
     """Step until the predicted gain is negligible. Only a `trusted` metric's prediction is believed."""
-    failures, first_cost = 0, s.here.rows[0]
+    failures, first_cost, flat = 0, s.here.rows[0], False
     while True:
         gain = propose(s)
         if not finite(gain):
@@ -54,18 +55,20 @@ def _descend(s: Auto, tolerance: float, trusted: bool) -> int:
         enough = tolerance * s.cost_scale
         if abs(gain) <= noise or (trusted and abs(gain) <= enough and not is_violated(s, _FEASIBLE, False)):
             return _CONVERGED
-        if s.passes_left <= 0:
+        # While the cost keeps proving flatter than thought, go on: it may have no lower bound.
+        if s.passes_left <= (-_MOST_EXTRA_PASSES if flat else 0):
             return _OUT_OF_WORK
         if gain < 0:  # the subproblem was left unsolved; its multipliers carry on
             s.passes_left -= 1
             continue
         length = _search_line(s, gain, max(noise, 0.1 * enough))
-        if abs(length) < 0.01 and gain > 100 * enough and s.fresh_metric == 0 and s.credit > 0 and trusted:
+        if abs(length) < 1e-4 and gain > 100 * enough and s.fresh_metric == 0 and s.credit > 0 and trusted:
             if length > 0:
                 accept_trial(s)
             return _MISLED
         if length != 0:
             trusted = update_metric(s, abs(length), gain)  # a failed trial still shows where a kink is
+        flat = length == 1 and not trusted
         if length > 0:
             accept_trial(s)
             huge = dot(s.here.x, s.here.x, s.core.visible) > LARGEST_VARIABLE**2
@@ -122,19 +125,31 @@ def _find_defined_point(s: Auto) -> bool:
 
 
 @kernel
-def _renew_metric(s: Auto) -> None:
-    memory = s.core.memory
-    # A fit to the first few records can be far worse than no fit at all.
-    if s.core.averages and not s.corrected and s.metric_scale > 0 and _try_fallback(s, 0):
-        for row in range(s.core.constraints):
+def _renew_metric(s: Auto, upset: bool) -> None:
+    core, memory = s.core, s.core.memory
+    if core.averages and not s.corrected and _try_fallback(s, 0):
+        # A perfect fit to the first few records can be a far worse start than no fit at all.
+        overfitted = upset and 0 < s.metric_scale < 1e6 * s.least_scale
+        s.least_scale = 1e-12 * abs(s.trial.rows[0])
+        for row in range(core.constraints):
             s.merit_weights[row] = max(s.merit_weights[row], s.metric_scale / s.row_scales[row])
-        if merit(s, s.trial) < merit(s, s.here):
+        if overfitted or (s.metric_scale > 0 and merit(s, s.trial) < merit(s, s.here)):
             accept_trial(s)
             measure_dispersions(s)
             tune_widths(s, True)
-            measure_cost(s)
+    measure_cost(s)
     rebuild_metric(s)
+    if core.status != INFEASIBLE:
+        s.penalty = FIRST_PENALTY
     s.next_metric = memory.seen + int(min(2.0 * memory.seen, 8 * memory.span if memory.span else math.inf))
+
+
+@kernel
+def _is_rescaled(s: Auto) -> bool:
+    """Whether the cost has changed its size too much for the metric to catch up step by step."""
+    measure_cost(s)
+    spread, before = max(s.cost_spread, s.least_scale), max(s.metric_spread, s.least_scale)
+    return bool(spread > 100 * before or before > 100 * spread)
 
 
 @kernel
@@ -144,30 +159,28 @@ def refresh(s: Auto, tolerance: float, thorough: bool) -> None:
         return
     s.stuck_gain, s.unfinished = 0.0, 1
     measure_dispersions(s)
-    outdated = s.metric_scale == 0 or (core.memory.seen >= s.next_metric and not s.corrected)
     retuned, renewals, outcome = tune_widths(s, True), 0, _OUT_OF_WORK
+    due = s.metric_scale == 0 or (core.memory.seen >= s.next_metric and not s.corrected)
+    outdated = _is_rescaled(s) or due
+    upset = s.cost_spread > 100 * s.metric_spread
     while s.passes_left > 0 or outdated:
         if outdated:
-            measure_cost(s)
-            _renew_metric(s)
+            _renew_metric(s, upset)
             renewals += 1
         outcome = _descend(s, tolerance, not (thorough or outdated))
         if outcome == _ENDLESS:
             break
         measure_dispersions(s)
         retuned = tune_widths(s, False)
-        measure_cost(s)
-        blocked = outcome != _OUT_OF_WORK and is_violated(s, _FEASIBLE, True)
-        freed = core.status == INFEASIBLE and not is_violated(s, _FEASIBLE, True)
-        rescaled = not s.metric_spread / 30 <= s.cost_spread <= s.metric_spread * 30
+        violated = is_violated(s, _FEASIBLE, True)
+        blocked, freed = violated and outcome != _OUT_OF_WORK, core.status == INFEASIBLE and not violated
+        upset = outcome == _MISLED or (blocked and s.metric_scale < 1e6 * s.least_scale)
         if blocked and s.penalty < LAST_PENALTY:
             s.penalty, retuned = 100 * s.penalty, True
-        elif blocked:
-            core.status = INFEASIBLE
-        elif freed:
-            core.status, s.penalty = RUNNING, FIRST_PENALTY
-        outdated = renewals < 3 and (freed or outcome == _MISLED or (rescaled and s.credit > 0))
-        outdated |= outcome == _STALLED and renewals == 0 and s.credit > 0
+        elif blocked or freed:
+            core.status = INFEASIBLE if blocked else RUNNING
+        troubled = upset or _is_rescaled(s) or (outcome == _STALLED and renewals == 0)
+        outdated = renewals < 3 and (freed or outcome == _MISLED or (troubled and s.credit > 0))
         thorough = False
         if not (outdated or retuned):
             s.unfinished = outcome == _OUT_OF_WORK

@@ -3,34 +3,67 @@
 import math
 
 from quasigrad.estimators.auto.points import evaluate, is_capped, slopes
-from quasigrad.estimators.auto.state import NARROWEST_WIDTH, WIDEST_ROUNDING, Auto
+from quasigrad.estimators.auto.state import NARROWEST_WIDTH, SAMPLED_RECORDS, WIDEST_ROUNDING, Auto
 from quasigrad.estimators.core_kernels import terms_of_record
 from quasigrad.penalties.multipliers import violation
-from quasigrad.problem.native.primitives import at, axpy, clip, copy, fill, kernel
+from quasigrad.problem.native.primitives import at, axpy, clip, copy, kernel, total
+from quasigrad.problem.native.struct import Floats
 
-_SAMPLED_RECORDS = 48
 # How far rounding the kinks may shift the cost and a constraint, as shares of their scales.
 _COST_BIAS, _CONSTRAINT_BIAS = 3e-4, 1e-3
 
 
 @kernel
-def measure_dispersions(s: Auto) -> None:
-    """From a few records only, which also keeps a lone outlier from setting the scale."""
+def _sample_terms(s: Auto) -> int:
+    """Fill `samples` with a line for each average, then one for each kink's distance."""
     core, memory, sums = s.core, s.core.memory, s.trial.sums
-    count = min(memory.filled, _SAMPLED_RECORDS) if core.averages else 0
-    fill(s.dispersions, 0.0, core.averages)
+    count = min(memory.filled, SAMPLED_RECORDS) if core.averages else 0
     for index in range(count):
         slot = (2 * index + 1) * memory.filled // (2 * count)
         terms_of_record(core, s.here.x, at(memory.rows, slot * memory.width), sums, s.sums_length)
-        for average in range(core.averages):
-            if index:
-                s.dispersions[average] += abs(sums[average] - s.sensitivity[average]) / (count - 1)
-            s.sensitivity[average] = sums[average]
+        for line in range(core.averages + s.kinks):
+            position = line if line < core.averages else core.averages + line
+            s.samples[line * SAMPLED_RECORDS + index] = sums[position]
     s.credit -= 3 * count
+    return int(count)
+
+
+@kernel
+def _trimmed_mean(values: Floats, count: int) -> float:
+    """The mean without the largest twelfth, which it overwrites."""
+    for _ in range(count // 12):
+        largest = 0
+        for index in range(count):
+            largest = index if values[index] > values[largest] else largest
+        values[largest] = 0.0
+    return float(total(values, count) / max(count, 1))
+
+
+@kernel
+def measure_dispersions(s: Auto) -> None:
+    """From a few records, trimmed so that no outlier sets a scale."""
+    core, count = s.core, _sample_terms(s)
+    s.has_rare_term, s.widest_distance = 0, 0.0
+    for kink in range(s.kinks):
+        typical = _trimmed_mean(at(s.samples, (core.averages + kink) * SAMPLED_RECORDS), count)
+        s.distances[kink] = min(
+            s.here.sums[2 * core.averages + kink], 4 * typical if typical > 0 else math.inf
+        )
+        s.widest_distance = max(s.widest_distance, s.distances[kink])
     for average in range(core.averages):
-        level = abs(s.here.sums[average])
-        if not s.dispersions[average] > 1e-12 * level:
-            s.dispersions[average] = level
+        values, level = at(s.samples, average * SAMPLED_RECORDS), s.here.sums[average]
+        deviation, repeats = 0.0, 0
+        for index in range(count):
+            deviation += abs(values[index] - level) / count
+        for index in range(count - 1):
+            values[index] = abs(values[index + 1] - values[index])
+            repeats += values[index] == 0
+        limit = 30 * _trimmed_mean(values, count - 1)
+        if repeats >= 0.7 * (count - 1) > 0:  # mostly one number, so its rare records are not outliers
+            s.has_rare_term = 1
+            limit = max(limit, 30 * s.widest_distance) if s.widest_distance > 0 else math.inf
+        dispersion = min(deviation, limit)
+        s.dispersions[average] = dispersion if dispersion > 1e-15 * abs(level) else abs(level)
 
 
 @kernel
@@ -41,11 +74,14 @@ def measure_cost(s: Auto) -> None:
     for row in range(core.constraints):
         if s.prices[row] != 0 and not is_capped(s, row):
             axpy(s.prices[row], at(slopes(s, s.here, 1 + row), core.size), s.sensitivity, core.averages)
-    spread = 0.0
+    spread = leverage = 0.0
     for average in range(core.averages):
         spread += abs(s.sensitivity[average]) * s.dispersions[average]
+        leverage += abs(s.sensitivity[average]) * s.widest_distance
     cost = abs(s.here.rows[0])
     scale = clip(cost, 1e-3 * spread, spread) if spread > 0 else max(cost, 1e-6 * s.metric_scale)
+    if s.has_rare_term:  # its dispersion says too little of how far the cost can move
+        scale = max(scale, min(0.1 * cost, leverage if leverage > 0 else math.inf))
     for row in range(core.constraints):
         if is_capped(s, row):
             scale += s.merit_weights[row] * violation(s.here.rows[1 + row], core.equality[row])
@@ -84,7 +120,7 @@ def _rounding_bias(s: Auto) -> float:
     core, sums = s.core, s.here.sums
     worst = 0.0
     for row in range(1 + core.constraints):
-        if row == 0 or s.prices[row - 1] != 0:
+        if row == 0 or core.equality[row - 1]:  # rounding tightens an inequality, at a price counted in row 0
             by_average = at(slopes(s, s.here, row), core.size) if row else s.sensitivity
             bias = 0.0
             for average in range(core.averages):
@@ -92,14 +128,13 @@ def _rounding_bias(s: Auto) -> float:
             if bias > 0:
                 allowed = _CONSTRAINT_BIAS * row_size(s, row - 1) if row else _COST_BIAS * s.cost_scale
                 worst = max(worst, bias / allowed)
-    return worst
+    return worst / min(s.laxity, 8.0)
 
 
 @kernel
 def tune_widths(s: Auto, may_widen: bool) -> bool:
     """Round the kinks as widely as the allowed bias permits. Returns whether anything changed."""
     changed = False
-    distances = at(s.here.sums, 2 * s.core.averages)
     for attempt in range(6 if s.kinks else 0):
         measure_cost(s)
         bias = _rounding_bias(s)
@@ -111,12 +146,12 @@ def tune_widths(s: Auto, may_widen: bool) -> bool:
             s.rounding = min(s.rounding * (2.0 if bias > 1e-3 else 10.0), WIDEST_ROUNDING)
         differs = False
         for kink in range(s.kinks):
-            ratio = max(s.rounding * distances[kink], NARROWEST_WIDTH) / s.widths[kink]
+            ratio = max(s.rounding * s.distances[kink], NARROWEST_WIDTH) / s.widths[kink]
             differs |= ratio < 0.7 or (ratio > 1.5 and may_widen)
         if not differs:
             break
         for kink in range(s.kinks):
-            s.widths[kink] = max(s.rounding * distances[kink], NARROWEST_WIDTH)
+            s.widths[kink] = max(s.rounding * s.distances[kink], NARROWEST_WIDTH)
             s.widths[s.kinks + kink] = 1.0 / s.widths[kink]
         changed = True
         if not evaluate(s, s.here):

@@ -7,6 +7,7 @@ FIRST_PENALTY, LAST_PENALTY = 1e3, 1e7
 WIDEST_ROUNDING = 0.1
 NARROWEST_WIDTH = 1e-150
 METRIC_BLOCK = 32
+SAMPLED_RECORDS = 48
 
 
 class Point(Struct):
@@ -87,6 +88,7 @@ class Auto(Struct):
     unfinished: int
     fresh_metric: int
 
+    laxity: float  # tolerances widen by this factor while work is scarce
     passes_left: int
     corrected: int
     correction: Floats  # the whole stream's sums less the history's, at `origin`
@@ -97,3 +99,7 @@ class Auto(Struct):
     change: Floats
     whitened: Floats
     sensitivity: Floats
+    samples: Floats
+    distances: Floats  # how far a typical record is from each kink
+    widest_distance: float
+    has_rare_term: int

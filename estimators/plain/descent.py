@@ -18,7 +18,18 @@ _ADVANCE = Entry("quasigrad.estimators.plain.kernel", "advance")
 _DIRECTIONS = {"gaussian": state.GAUSSIAN, "sphere": state.SPHERE, "simultaneous": state.SIMULTANEOUS}
 _SOURCES = {"arriving": state.FROM_ARRIVING, "history": state.FROM_HISTORY}
 _SAVED = (
-    *("clock", "origin", "reach", "next_review", "tracked", "multipliers", "prices", "pressure", "penalty"),
+    *(
+        "clock",
+        "origin",
+        "reach",
+        "least_reach",
+        "next_review",
+        "tracked",
+        "multipliers",
+        "prices",
+        "pressure",
+        "penalty",
+    ),
     *("previous", "next_audit", "audited_violation", "audited_price", "rows"),
 )
 
@@ -63,6 +74,7 @@ class PlainDescent(Descent[PlainProgram]):
         widths = problem.upper - problem.lower
         sizes = np.where(widths < 1e20, widths, np.maximum(np.abs(core.x[: problem.size]), 1))
         s.reach = 0.1 * math.sqrt(np.mean(sizes**2))
+        s.least_reach = 0.01 * s.reach
         s.next_review, s.next_audit, s.audited_violation, core.status = 0, 256, 0.0, RUNNING
 
     def inherit(self, old: Self) -> None:

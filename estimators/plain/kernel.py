@@ -41,13 +41,18 @@ def _review(s: Plain) -> None:
     square = 0.0
     for k in range(core.size):
         square += (core.x[k] - s.origin[k]) ** 2
-    s.reach = min(max(s.reach, math.sqrt(square)), 1e3 * LARGEST_VARIABLE)
     if square > LARGEST_VARIABLE**2:
         core.status = DIVERGED
-    clock[STRIDE] = 0.0 if core.status == DIVERGED else s.reach / clock[AGE] ** 0.1
-    pause = min(1 + int(clock[AGE]) // 16, _LONGEST_REVIEW_PAUSE)
-    if clock[AGE] == clock[OLDEST]:
-        clock[SQUARES] = max(clock[SQUARES] * max(1 - pause / clock[OLDEST], 0.5), 1e-300)
+    pause, caution = min(1 + int(clock[AGE]) // 16, _LONGEST_REVIEW_PAUSE), clock[AGE] ** -0.1
+    if clock[AGE] == clock[OLDEST]:  # when tracking, both the distance and the sum fade with the window
+        fading = min(pause / clock[OLDEST], 0.5)
+        clock[SQUARES] = max(clock[SQUARES] * (1 - fading), 1e-300)
+        s.reach = max(s.reach * (1 - fading / 4), s.least_reach)
+        for k in range(core.size):
+            s.origin[k] += fading * (core.x[k] - s.origin[k])
+        caution = 0.6
+    s.reach = min(max(s.reach, math.sqrt(square)), 1e3 * LARGEST_VARIABLE)
+    clock[STRIDE] = 0.0 if core.status == DIVERGED else caution * s.reach
     s.next_review = core.steps + pause
 
 

@@ -27,6 +27,7 @@ class Plain(Struct):
     clock: Floats
     origin: Floats
     reach: float  # the farthest that the iterate has been from `origin`
+    least_reach: float
     next_review: int
     tracked: Floats  # running estimates of the averages
     multipliers: Floats

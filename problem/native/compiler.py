@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 COMPILES_PER_PROCESS = 50
 IDLE_SECONDS = 20.0
+NOTICE_SECONDS = 4.0
 
 
 class _Compiler:
@@ -26,11 +27,16 @@ class _Compiler:
         with self._lock:
             if self._idle is not None:
                 self._idle.cancel()
+            notice = threading.Timer(NOTICE_SECONDS, _say_compiling)
+            notice.daemon = True
+            notice.start()
             try:
                 line = self._ask(request) or self._ask(request)  # the process may have been killed
             except BaseException:
                 self.stop()
                 raise
+            finally:
+                notice.cancel()
             self._idle = threading.Timer(IDLE_SECONDS, self._stop_if_idle)
             self._idle.daemon = True
             self._idle.start()
@@ -62,6 +68,11 @@ class _Compiler:
         if process is not None:
             with contextlib.suppress(BrokenPipeError), process:
                 process.kill()
+
+
+def _say_compiling() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("quasigrad: compiling kernels. This takes up to a minute, once.", file=sys.stderr)
 
 
 def _start() -> "subprocess.Popen[str]":

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import hashlib
 import re
+import time
 import weakref
 from collections.abc import Callable, Sequence
 from importlib.util import find_spec
@@ -13,12 +14,14 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from quasigrad.problem.errors import QuasigradError
 from quasigrad.problem.native import cache
 from quasigrad.problem.native.compiler import compile_source
 from quasigrad.problem.native.struct import Floats, Struct
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _GENERATED = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5, ctypes.c_int64, *[ctypes.c_void_p] * 2)
+_IMPORTED_AT = time.time()
 _loaded: weakref.WeakValueDictionary[str, "Library"] = weakref.WeakValueDictionary()
 
 
@@ -49,10 +52,10 @@ class Library:
         self._engine.finalize_object()
         self.addresses: dict[str, int] = {name: self._engine.get_function_address(name) for name in entries}
 
-    def run(self, name: str, *args: Floats | int) -> int:
-        """Call a generated function with C-contiguous arrays."""
+    def bind(self, name: str, *args: Floats | int) -> Callable[[], int]:
+        """A call of a generated function on C-contiguous arrays, which must outlive it."""
         words = (arg if isinstance(arg, int) else arg.ctypes.data for arg in args)
-        return int(_GENERATED(self.addresses[name])(*words))
+        return functools.partial(_GENERATED(self.addresses[name]), *words)
 
 
 class Entry:
@@ -63,7 +66,7 @@ class Entry:
 
     @functools.cached_property
     def address(self) -> int:
-        self._library = load(f"from {self._module} import {self._name}\n", [self._name])
+        self._library = load(f"from {self._module} import {self._name}\n", [self._name], ours=True)
         return self._library.addresses[self._name]
 
     @functools.cached_property
@@ -74,16 +77,21 @@ class Entry:
         return self._function(struct.address)
 
 
-def load(source: str, entries: Sequence[str]) -> Library:
+def load(source: str, entries: Sequence[str], ours: bool = False) -> Library:
     """The library for this source, from memory, the disk cache or the compiler."""
-    texts = [source, *entries, *_imported_texts(source + _TOOLCHAIN), *_processor(), llvmlite.__version__]
+    modules = _imported_modules(source + _TOOLCHAIN)
+    texts = [source, *entries, *map(_text_of, modules), *_processor(), llvmlite.__version__]
     key = hashlib.sha256("\0".join(texts).encode()).hexdigest()[:40]
     library = _loaded.get(key)
     if library is None:
-        code = cache.read(key)
-        if code is None:
+
+        def compiled() -> bytes:
             code = compile_source(source, entries)
-            cache.write(key, code)
+            _refuse_if_upgraded(modules)
+            return code
+
+        _refuse_if_upgraded(modules if ours else [])
+        code = cache.fetch(key, compiled, ours)
         library = _loaded[key] = Library(code, entries)
     return library
 
@@ -91,23 +99,34 @@ def load(source: str, entries: Sequence[str]) -> Library:
 _TOOLCHAIN = "from quasigrad.problem.native.worker import main\n"
 
 
-def _imported_texts(source: str) -> list[str]:
-    """The text of each of our modules that the source imports, however indirectly.
+def _imported_modules(source: str) -> list[str]:
+    """Our modules that the source imports, directly or through kernels and structs.
 
-    So an upgrade that changes any kernel compiles everything that calls it anew.
+    Their text is part of the cache key, so an upgrade that changes a kernel recompiles all its callers.
     """
-    texts = {"": source}
+    found: set[str] = set()
     pending = [source]
     while pending:
-        for module in re.findall(r"^from (quasigrad[\w.]+) import", pending.pop(), re.MULTILINE):
-            if module not in texts:
-                texts[module] = _text_of(module)
-                pending.append(texts[module])
-    return [texts[module] for module in sorted(texts)]
+        for module in set(re.findall(r"^from (quasigrad[\w.]+) import", pending.pop(), re.MULTILINE)) - found:
+            found.add(module)
+            if "quasigrad.problem.native" in _text_of(module):
+                pending.append(_text_of(module))
+    return sorted(found)
+
+
+def _refuse_if_upgraded(modules: list[str]) -> None:
+    """New kernels would not match the structs that this process has already imported."""
+    if any(_IMPORTED_AT < _path_of(module).stat().st_mtime <= time.time() for module in modules):
+        raise QuasigradError("quasigrad was upgraded while this program ran. Start the program again.")
+
+
+@functools.cache
+def _path_of(module: str) -> Path:
+    spec = find_spec(module)
+    assert spec is not None and spec.origin is not None
+    return Path(spec.origin)
 
 
 @functools.cache
 def _text_of(module: str) -> str:
-    spec = find_spec(module)
-    assert spec is not None and spec.origin is not None
-    return Path(spec.origin).read_text(encoding="utf-8")
+    return _path_of(module).read_text(encoding="utf-8")

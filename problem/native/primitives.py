@@ -102,6 +102,30 @@ def lesser(builder: Any, first: Any, second: Any) -> Any:
     return _extreme(builder, "<", first, second)
 
 
+@_primitive(_REAL(_REAL, _REAL))
+def power(builder: Any, base: Any, exponent: Any) -> Any:
+    """Square roots are several times quicker than pow, and schedules are mostly powers in quarters."""
+
+    def call(name: str, *args: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(args))
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"{name}.f64"), args)
+
+    def is_power(value: float) -> Any:
+        return builder.fcmp_ordered("==", exponent, _DOUBLE(value))
+
+    result = cgutils.alloca_once(builder, _DOUBLE)
+    quick = builder.or_(builder.or_(is_power(0.5), is_power(0.75)), is_power(0.25))
+    with builder.if_else(quick) as (by_roots, otherwise):
+        with by_roots:
+            root = call("llvm.sqrt", base)
+            fourth = call("llvm.sqrt", root)
+            other = builder.select(is_power(0.25), fourth, builder.fmul(root, fourth))
+            builder.store(builder.select(is_power(0.5), root, other), result)
+        with otherwise:
+            builder.store(call("llvm.pow", base, exponent), result)
+    return builder.load(result)
+
+
 def _clip(builder: Any, value: Any, lower: Any, upper: Any) -> Any:
     value = builder.select(builder.fcmp_ordered(">", lower, value), lower, value)
     return builder.select(builder.fcmp_ordered("<", upper, value), upper, value)

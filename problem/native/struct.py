@@ -5,6 +5,7 @@ struct. Python sees numbers and NumPy arrays. A kernel gets the struct's address
 as a bare, flat pointer with no length and no bounds check.
 """
 
+import ctypes
 import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, TypeAlias
@@ -17,6 +18,13 @@ from quasigrad.problem.errors import StateError
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Arrays: TypeAlias = dict[str, NDArray[Any]]
+
+
+def address_of(array: NDArray[Any]) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times quicker than the other way
+    except (TypeError, ValueError):  # read-only, strided or empty
+        return array.ctypes.data
 
 
 class _Number:
@@ -40,7 +48,7 @@ class _Reference:
         if self._dtype is not None and not (value.dtype == self._dtype and value.flags.c_contiguous):
             raise TypeError(f"{self._name} must be a C-contiguous array of {self._dtype.__name__}")
         struct.__dict__[self._name] = value
-        struct.__dict__["_ints"][self._slot] = value.address if self._dtype is None else value.ctypes.data
+        struct.__dict__["_ints"][self._slot] = value.address if self._dtype is None else address_of(value)
 
 
 class Struct:
@@ -58,7 +66,7 @@ class Struct:
         words = np.zeros(len(self.fields), dtype=np.int64)
         self._ints = words.data.cast("B").cast("q")
         self._floats = self._ints.cast("B").cast("d")
-        self.address: int = words.ctypes.data
+        self.address: int = address_of(words)
         for name, value in values.items():
             if name not in self.fields:
                 raise TypeError(f"{type(self).__name__} has no field {name}")

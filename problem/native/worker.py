@@ -23,6 +23,10 @@ def compile_source(source: str, entries: list[str]) -> bytes:
                 value.name = name
             elif not value.is_declaration:
                 value.linkage = "internal"
+        # Inlined, a kernel that cannot fail leaves its wrapper no need for Python's error handling.
+        part.get_function(namespace[name].native_name.removeprefix("cfunc.")).add_function_attribute(
+            "alwaysinline"
+        )
         if module is None:
             module = part
         else:

@@ -1,0 +1,227 @@
+"""The default method against CVXPY and closed forms, along the stream as well as at its end."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from core.streams import RESIDUAL, regression, reserve, residuals, sensor_rows
+
+from quasigrad import Optimizer
+
+
+def mean(values):
+    return cp.sum(values) / values.size
+
+
+def cvar(values, level):
+    return cp.sum_largest(values, round((1 - level) * values.size)) / ((1 - level) * values.size)
+
+
+# Each case has our problem, and the same for CVXPY: the cost and the limits, from the residuals r and w.
+CASES = {
+    "absolute": (regression(), lambda r, w: (mean(cp.abs(r)), [])),
+    "active bounds": (
+        regression(bounds={"lower": -0.2, "upper": 1}),
+        lambda r, w: (mean(cp.abs(r)), [w >= -0.2, w <= 1]),
+    ),
+    "lasso": (
+        regression(f"mean(({RESIDUAL})**2) + 0.5 * sum(abs(w))"),
+        lambda r, w: (mean(r**2) + 0.5 * cp.norm1(w), []),
+    ),
+    "l1 ball and an unbiased fit": (
+        regression(f"mean(huber({RESIDUAL}, 1))", "sum(abs(w)) <= 1", f"mean({RESIDUAL}) == 0.5"),
+        lambda r, w: (mean(cp.huber(r, 1)) / 2, [cp.norm1(w) <= 1, mean(r) == 0.5]),
+    ),
+    "tail limit in a curved set": (
+        regression(
+            f"mean(abs({RESIDUAL}))", f"cvar({RESIDUAL}, 0.9) <= 1", "w[0]**2 + (w[2] + w[0])**2 <= 1"
+        ),
+        lambda r, w: (mean(cp.abs(r)), [cvar(r, 0.9) <= 1, w[0] ** 2 + (w[2] + w[0]) ** 2 <= 1]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_prefix_is_near_its_own_optimum(name):
+    problem, model = CASES[name]
+    rows, optimizer, taken = sensor_rows(1500), Optimizer(problem), 0
+    for count in (130, 610, 1500):
+        optimizer.learn_many(rows[taken:count])
+        taken, result = count, optimizer.result()
+        w, b = cp.Variable(4), cp.Variable()
+        centre = rows[:count, 1:].mean(axis=0)
+        cost, limits = model(rows[:count, 0] - (rows[:count, 1:] - centre) @ w - b, w)
+        best = cp.Problem(cp.Minimize(cost), limits).solve(solver="CLARABEL")
+        prices = [abs(limit.dual_value) for limit in limits]
+        w.value, b.value = np.array(result.x["w"]), result.x["b"] + centre @ result.x["w"]
+        assert cost.value == pytest.approx(best, rel=3e-3)
+        assert result.objective == pytest.approx(cost.value, rel=1e-9)
+        assert all(np.max(limit.violation()) <= 5e-3 for limit in limits)
+        assert result.status == "running"
+    for ours, theirs in zip(result.constraints, prices, strict=False):
+        assert abs(ours["price"]) == pytest.approx(theirs, rel=0.1)
+
+
+def test_constraints_on_the_variables_alone_hold_at_every_record():
+    optimizer = Optimizer(CASES["tail limit in a curved set"][0])
+    for row in sensor_rows(300):
+        optimizer.learn_many(row[None])
+        w = optimizer.result().x["w"]
+        assert w[0] ** 2 + (w[2] + w[0]) ** 2 <= 1 + 1e-9
+
+
+def test_a_rare_class_is_held_to_its_limit():
+    rows = sensor_rows(3000)
+    rows[:, 0] = rows[:, 0] > np.quantile(rows[:, 0], 0.98)
+    cost, limit = "mean((1 - y) * softplus(dot(w, a) + b))", "mean(y * softplus(-dot(w, a) - b)) <= 0.004"
+    optimizer = Optimizer(regression(cost, limit))
+    optimizer.learn_many(rows)
+    y, score = rows[:, 0], (rows[:, 1:] - rows[:, 1:].mean(axis=0)) @ cp.Variable(4) + cp.Variable()
+    misses = mean(cp.multiply(y, cp.logistic(-score))) <= 0.004
+    best = cp.Problem(cp.Minimize(mean(cp.multiply(1 - y, cp.logistic(score)))), [misses]).solve(
+        solver="CLARABEL"
+    )
+    assert optimizer.result().objective == pytest.approx(best, rel=5e-3)
+    assert optimizer.result().violation < 0.004 * 0.01
+
+
+def least_squares_cost(rows):
+    design = np.column_stack([rows[:, 1:] - rows[:, 1:].mean(axis=0), np.ones(len(rows))])
+    design /= np.maximum(np.abs(design).max(axis=0), 1e-300)
+    return np.mean((rows[:, 0] - design @ np.linalg.lstsq(design, rows[:, 0])[0]) ** 2)
+
+
+SQUARES = regression(f"scale * mean(({RESIDUAL})**2)", parameters={"scale": 1})
+
+
+@pytest.mark.parametrize(
+    ("units", "scale"),
+    [([1, 1e6, 1e-6, 1, 1e6], 1), ([1e6, 1, 1, 1e-6, 1], 1e6), ([1e-6] * 5, 1e-6), ([1, 0, 1, 1, 0], 1)],
+)
+def test_units_and_empty_columns_make_no_difference(units, scale):
+    rows, optimizer = sensor_rows(2000) * units, Optimizer(SQUARES | {"parameters": {"scale": scale}})
+    optimizer.learn_many(rows)
+    assert np.mean(residuals(rows, optimizer.result().x) ** 2) < 1.001 * least_squares_cost(rows)
+
+
+def test_constant_and_copied_columns_make_no_difference():
+    rows, optimizer = sensor_rows(2000), Optimizer(SQUARES)
+    rows[:, 4], rows[:, 1] = 7, rows[:, 2]
+    optimizer.learn_many(rows)
+    assert optimizer.result().objective < 1.001 * least_squares_cost(rows)
+
+
+def test_records_beyond_the_history_still_count():
+    rows, optimizer = sensor_rows(60_000), Optimizer(SQUARES | {"stream": {"history": 256}})
+    optimizer.learn_many(rows)
+    result, history = optimizer.result(), optimizer.history()
+    cost = np.mean(residuals(rows, result.x) ** 2)
+    assert (len(history.rows), history.complete) == (256, False)
+    assert cost < 1.001 * least_squares_cost(rows)  # a fit to 256 records would be 2% worse
+    assert result.objective == pytest.approx(cost, rel=2e-3)
+
+
+def test_hundreds_of_variables_on_a_simplex():
+    rng, size = np.random.default_rng(0), 500
+    a = rng.normal(size=(400, size))
+    y = a[:, :5].mean(axis=1) + 0.05 * rng.normal(size=400)
+    optimizer = Optimizer(
+        {
+            "minimize": "mean((y - dot(w, a))**2)",
+            "subject_to": ["sum(w) == 1"],
+            "variables": {"w": {"size": size, "lower": 0}},
+            "data": {"y": "y", "a": [f"a{index}" for index in range(size)]},
+        }
+    )
+    optimizer.learn_many(np.column_stack([y, a]))
+    w = np.array(optimizer.result().x["w"])
+    assert w.min() >= 0 and w.sum() == pytest.approx(1, abs=1e-12)
+    assert np.mean((y - a @ w) ** 2) < np.mean((y - a[:, :5].mean(axis=1)) ** 2)
+
+
+@pytest.mark.parametrize("method", [{}, {"name": "quasi-gradient"}])
+def test_wild_readings_are_counted_and_leave_no_trace(method):
+    flow = np.random.default_rng(0).normal(10, 1, 500)
+    clean, spoilt = (Optimizer(reserve(method=method, stream={"missing": [-200]})) for _ in range(2))
+    clean.learn_many({"flow": flow})
+    spoilt.learn_many({"flow": np.insert(flow, [0, 9, 99, 300, 500], [1e300, np.inf, np.nan, -200, 9.9e37])})
+    assert spoilt.result().x == clean.result().x
+    assert (spoilt.result().records, spoilt.result().skipped_by) == (500, {"flow": 5})
+
+
+@pytest.mark.parametrize("changes", [{}, {"minimize": "capacity + 10 * mean(max(0, flow - capacity))"}])
+def test_one_huge_reading_does_not_move_a_quantile(changes):
+    flow, optimizer = np.random.default_rng(0).normal(10, 1, 5000), Optimizer(reserve(**changes))
+    flow[2000] = 1e12
+    optimizer.learn_many({"flow": flow[:1900]})
+    for end in range(2000, 5001, 100):
+        optimizer.learn_many({"flow": flow[end - 100 : end]})
+        assert optimizer.result().x["capacity"] == pytest.approx(np.quantile(flow[:end], 0.9), abs=0.15)
+
+
+@pytest.mark.parametrize("method", [{}, {"name": "quasi-gradient"}])
+def test_a_record_with_no_value_is_set_aside_and_the_formula_named(method):
+    cost = "mean((log(x) - log(flow))**2)"  # the default start, 0, has no value either
+    flow = np.random.default_rng(0).lognormal(1, 0.3, 4000)
+    optimizer = Optimizer(
+        {"minimize": cost, "variables": {"x": {}}, "data": {"flow": "flow"}, "method": method}
+    )
+    optimizer.learn_many({"flow": np.insert(flow, [0, 50, 700], -1)})
+    result = optimizer.result()
+    assert (result.records, result.skipped_by) == (4000, {cost: 3})
+    assert cost in result.warnings[0]
+    assert result.x["x"] == pytest.approx(np.exp(np.log(flow).mean()), rel=0.05)
+
+
+LIMITED = {
+    "minimize": "slope * x",
+    "subject_to": ["mean(max(0, flow - x)) <= 0.1"],
+    "variables": {"x": {}},
+    "data": {"flow": "flow"},
+    "parameters": {"slope": 1},
+}
+
+
+def test_the_status_follows_a_problem_in_and_out_of_trouble():
+    flow, optimizer = np.random.default_rng(0).uniform(0, 1, 300), Optimizer(LIMITED)
+    assert optimizer.result().status == "waiting"
+    for changes, status in [
+        ({"variables": {"x": {"upper": 0.2}}}, "infeasible"),
+        ({"variables": {"x": {"upper": None}}}, "running"),
+        ({"parameters": {"slope": -1}}, "unbounded"),
+        ({"parameters": {"slope": 1}}, "running"),
+    ]:
+        optimizer.update(**changes)
+        optimizer.learn_many({"flow": flow})
+        result = optimizer.result()
+        assert result.status == status and abs(result.x["x"]) < 1
+    assert np.maximum(0, flow - result.x["x"]).mean() == pytest.approx(0.1, rel=0.01)
+
+
+def test_data_can_make_a_problem_feasible_again():
+    optimizer = Optimizer(LIMITED | {"variables": {"x": {"upper": 1}}})
+    optimizer.learn_many({"flow": np.full(20, 3.0)})
+    assert (optimizer.result().status, optimizer.result().x["x"]) == ("infeasible", 1)
+    optimizer.learn_many({"flow": np.zeros(980)})
+    assert optimizer.result().status == "running"
+    assert optimizer.result().x["x"] == pytest.approx(-0.04, abs=2e-3)
+
+
+@pytest.mark.parametrize("method", [{}, {"name": "gradient"}])
+@pytest.mark.parametrize("limits", [["x >= 2", "x <= 1"], ["exp(x) <= -1"]])
+def test_constraints_that_cannot_hold_are_reported(limits, method):
+    variables = {"x": {"lower": -5, "upper": 5}}
+    optimizer = Optimizer(
+        {"minimize": "x**2", "subject_to": limits, "variables": variables, "method": method}
+    )
+    optimizer.step(2000)
+    assert optimizer.result().status == "infeasible"
+    assert optimizer.result().violation >= 0.5
+
+
+def test_paid_is_the_cost_of_each_decision_before_its_record():
+    flow, optimizer, costs = np.random.default_rng(0).normal(10, 1, 400), Optimizer(reserve()), []
+    for value in flow:
+        capacity = optimizer.result().x["capacity"]
+        costs.append(max(9 * (value - capacity), capacity - value))
+        optimizer.learn_one({"flow": value})
+    assert optimizer.paid() == pytest.approx(np.mean(costs), rel=1e-9)
