@@ -7,9 +7,8 @@ import json
 import math
 import struct
 import unicodedata
-from array import array
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import chain
+from itertools import chain, starmap
 from operator import itemgetter
 from typing import Any, Self
 
@@ -94,12 +93,13 @@ class JsonRecords:
     def rows(self, columns: Sequence[str], start: int, stop: int) -> Rows:
         """Some of the records as rows, with NaN for whatever is not a number."""
         items = self.items[start:stop]
+        pack = struct.Struct(f"{len(columns)}d").pack
         try:
             cells = map(itemgetter(*columns), items)
-            flat = array("d", list(chain.from_iterable(cells) if len(columns) > 1 else cells))
-        except (KeyError, TypeError):
-            flat = array("d", [_number(_find(item, name)) for item in items for name in columns])
-        return np.frombuffer(flat).reshape(len(items), len(columns))
+            packed = b"".join(starmap(pack, cells) if len(columns) > 1 else map(pack, cells))
+        except (KeyError, TypeError, struct.error):
+            packed = b"".join(pack(*(_number(_find(item, name)) for name in columns)) for item in items)
+        return np.frombuffer(packed).reshape(len(items), len(columns))
 
     def keys(self, column: str, start: int, stop: int) -> list[str | None]:
         return _as_keys([_find(item, column) for item in self.items[start:stop]])

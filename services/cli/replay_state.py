@@ -23,7 +23,9 @@ def own_state_folder(first: Path, logs: list[str], seed: int) -> Path | None:
                 f"{first}: give the logs to replay after the problem file, or a state folder alone."
             )
         return first
-    if len(logs) > 1 or not Path(logs[0]).is_dir():
+    from quasigrad.stream.journal_reader import is_state_folder
+
+    if len(logs) > 1 or not is_state_folder(Path(logs[0])):
         return None
     from quasigrad.problem.model import load_problem
     from quasigrad.stream.journal_replay import is_daemons_own

@@ -1,6 +1,7 @@
 """`quasigrad serve` and `quasigrad keygen`."""
 
 import math
+import os
 import re
 from pathlib import Path
 from typing import Annotated
@@ -62,6 +63,8 @@ def serve(
     ] = False,
 ) -> None:
     """Run the daemon: take records and updates, and publish the iterate."""
+    if os.name != "posix":
+        raise QuasigradError("the daemon needs a POSIX system. On Windows, run it under WSL")
     for option, seconds in (("--heartbeat", heartbeat), ("--solve-every", solve_every)):
         if seconds is not None and not 0.01 <= seconds < math.inf:
             raise QuasigradError(f"{option} {seconds:g}: expected a number of seconds, 0.01 or more")
