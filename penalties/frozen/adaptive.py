@@ -74,7 +74,7 @@ def _axes(model: Model, x: Floats) -> Floats:
 def adapt_precision(run: Run, x: Floats, method: str) -> Outcome:
     model = run.model
     sampled, spent = _Sampled(model, x), model.tally.spent
-    settings = adaptive_precision.Settings(evaluations=(model.tally.limit - spent) // 2)
+    settings = adaptive_precision.Settings(evaluations=model.tally.limit)
     if method == "adaptive-gradient":  # Gradient steps gain digits too slowly to be asked for many.
         settings = replace(settings, conjugate=False, tolerance=1e-4, feasibility=1e-6)
     try:

@@ -10,7 +10,7 @@ from quasigrad.problem import graph
 from quasigrad.problem.evaluate import Floats, Inputs, Linearization, UserFunction
 from quasigrad.problem.graph import Node
 
-_STEEPEST = 1e50
+_STEEPEST = 1e30
 
 
 class Formulas:
@@ -56,7 +56,10 @@ class Expansion:
     @property
     def sound(self) -> NDArray[np.bool_]:
         """For each value, whether it and its slopes are defined."""
-        return np.asarray(np.isfinite(self.values) & (np.abs(self.slopes).max(axis=1) < _STEEPEST))
+        return np.asarray(
+            np.isfinite(self.values)
+            & (np.abs(self.slopes).max(axis=1) < _STEEPEST * (1 + np.abs(self.values)))
+        )
 
     @property
     def is_sound(self) -> bool:

@@ -91,6 +91,16 @@ class Instance:
 
         return graph.rewrite(roots, rule, is_open), np.array(constants)
 
+    def lower_bounds(self) -> Floats:
+        """The problem's, raised to 0 for a variable under a log or a root, so that steps stop at its edge."""
+        lower = self.problem.lower.copy()
+        for node in graph.ordered(self.roots, lambda node: node.op != "where"):
+            is_root = node.op == "power" and node.args[1].op == graph.LITERAL and node.args[1].detail % 1
+            if (is_root or node.op in ("log", "sqrt")) and node.args[0].op == graph.VARIABLE:
+                at = list(node.args[0].index)
+                lower[at] = np.clip(0, lower[at], self.problem.upper[at])
+        return lower
+
     def evaluate(self, nodes: Sequence[Node], x: Floats, records: Records | None = None) -> list[Floats]:
         records = records or self.records
         inputs = records.inputs(self.constants) | {graph.VARIABLE: x}

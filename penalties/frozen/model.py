@@ -68,7 +68,7 @@ class Model:
         self.size = lowered.size
         self.equality = np.concatenate([instance.equality, np.ones(sum(tie.size for tie in ties), bool)])
         self._check_size(len(self.equality) + lowered.averages)
-        self.lower = np.pad(problem.lower, (0, self.size - problem.size), constant_values=-np.inf)
+        self.lower = np.pad(instance.lower_bounds(), (0, self.size - problem.size), constant_values=-np.inf)
         self.upper = np.pad(problem.upper, (0, self.size - problem.size), constant_values=np.inf)
 
         shape = shapes(instance)
@@ -103,7 +103,7 @@ class Model:
 
     def begin(self, start: Floats) -> Floats:
         """The whole starting point for the user's part of it. Sets `sizes` and the widths to suit."""
-        x = np.pad(start, (0, self.size - len(start)))
+        x = self.clip(np.pad(start, (0, self.size - len(start))))
         self.sizes = np.pad(self.user_sizes, (0, self.size - len(start)))
         probe = self.clip(x + 0.3 * self.sizes * np.random.default_rng(0).choice([-1, 1], self.size))
         hidden: list[tuple[Node, Tail | Tie]] = [(each.threshold, each) for each in self._lowered.tails]

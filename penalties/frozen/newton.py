@@ -102,9 +102,9 @@ class _Search:
             * reach
             * reach[:, None]
         )
-        # On a bound, the curvature of a root can be as good as infinite, which would pin the variable there.
-        pull = first @ self._slopes
-        pinned = ((self._lower == 0) | (self._upper == 0)) & (np.diag(hessian) > 1e8 * self.scale)
+        # At zero, the curvature of a root is as good as infinite, which would pin its variable there.
+        pull, on_bound = first @ self._slopes, (self._lower == 0) | (self._upper == 0)
+        pinned = np.diag(hessian) > np.where(on_bound, 1e8, 1e30) * self.scale
         pinned &= pull**2 < 1e-8 * self.scale * np.diag(hessian)
         hessian[pinned], hessian[:, pinned] = 0, 0
         self.local = LocalModel(merit, self._slopes, hessian, self._lower, self._upper)

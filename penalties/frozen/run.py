@@ -49,11 +49,8 @@ class Run:
         row = {"start": self.start, "method": method, "objective": instance.problem.sign * values[0]}
         row |= {"violation": violations.max(initial=0), **own, "evaluations": model.tally.spent}
         self.rounds.append(row | ({"smoothing": model.smoothing} if model.has_kinks else {}))
-        if (
-            here is not None
-            and self.holds(violations, here)
-            and (self.best is None or values[0] < self.best[0])
-        ):
+        usable = here is not None and np.isfinite(values[0]) and self.holds(violations, here)
+        if usable and (self.best is None or values[0] < self.best[0]):
             self.best = values[0], x
         return values
 

@@ -117,6 +117,9 @@ class Search:
         except OutOfBudget:
             outcome = Outcome("out of budget", model.latest if run.best is None else run.best[1])
         values = model.instance.values(outcome.x)
+        if outcome.status != "unbounded" and not np.isfinite(values).all():  # defined only while rounded
+            outcome = Outcome("out of budget" if outcome.status == "out of budget" else "stalled", x)
+            values = model.instance.values(x)
         feasible = outcome.status in ("converged", "unbounded") or run.best is not None
         score = values[0] if feasible else model.instance.violations(values).max(initial=0)
         margin = 1e-7 * (run.cost_size(score) if feasible else score)

@@ -17,6 +17,7 @@ def usable(model: Model, start: Floats, rng: np.random.Generator) -> Floats:
     for candidate in itertools.chain([start], _around(model, start, rng)):
         x = model.begin(candidate)
         sound = model.expand(x).sound
+        sound[: len(faults)] &= np.isfinite(model.instance.values(x))
         if sound.all():
             return x
         faults += ~sound[: len(faults)]

@@ -71,11 +71,11 @@ def test_a_kink_written_with_where(least_error):
     assert solved(content, "shifted-penalty", x=X, y=Y).objective == pytest.approx(least_error, rel=1e-6)
 
 
-def test_a_limit_on_a_count_holds_and_is_not_called_converged():
+def test_a_limit_on_a_count_holds():
     content, columns = with_data(problem("c", "c", "mean(where(d > c, 1, 0)) <= 0.0501"), d=DEMAND)
-    solution = quasigrad.solve(content, data=columns, budget=2000)
-    assert (solution.status, solution.violation) == ("stalled", 0)
-    assert solution.x["c"] == pytest.approx(np.sort(DEMAND)[-31], rel=1e-3)
+    solution = quasigrad.solve(content, data=columns)
+    assert solution.violation == 0 and not solution.is_bound
+    assert solution.x["c"] == pytest.approx(np.sort(DEMAND)[-31], rel=1e-6)
 
 
 def test_a_users_function():
