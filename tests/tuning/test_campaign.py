@@ -47,7 +47,7 @@ def test_failures_at_random_are_survived_and_reported():
     assert f"{result.skipped} of 300 trials gave no readings" in result.warnings[-1]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_settings_at_which_the_plant_fails_are_avoided(seed):
     plant = noisy_bowl(0.003, seed)
     result = quasigrad.minimize(

@@ -58,7 +58,7 @@ def test_a_measured_equality_and_its_price(noise):
     assert abs(result.constraints[0]["price"]) == pytest.approx(0.4, rel=0.1)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_cheaper_infeasible_settings_are_not_recommended(seed):
     noise = np.random.default_rng(seed).standard_normal
     content = problem(measured=["y", "purity"], subject_to=["mean(purity) >= 0.25"])

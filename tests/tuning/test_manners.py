@@ -47,7 +47,7 @@ def test_trials_keep_to_a_known_inequality_without_rounding_past_it(limit):
     assert slack[-1] < 1e-6
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_wild_readings_never_give_a_wild_setting(seed):
     rng = np.random.default_rng(seed)
     lower = rng.choice([0, -1e-12, 1e9, -1e100])

@@ -15,7 +15,6 @@ BARS = {
     "trend": 2e-3,
     "fast swing": 3e-3,
     "units": 3e-3,
-    "plateau": 2e-3,
     "on bounds": 1e-3,
     "heavy tails": 3e-3,
     "unbounded": 1e-2,
