@@ -13,6 +13,7 @@ DEFAULT_RECORDS = 65_536
 DEFAULT_NUMBERS = 2**24
 MOST_NUMBERS = 2**27
 HALF_LIVES_KEPT = 16
+_SMALL_NUMBERS = 2**17
 _SAVED = ("filled", "head", "seen", "mass", "newest_weight", "random")
 
 
@@ -39,6 +40,8 @@ class Memory(Struct):
         needed = self.filled + count
         if len(self.weights) < needed and len(self.weights) < self.capacity:
             length = min(self.capacity, max(needed, 4 * len(self.weights)))
+            if length * self.width > _SMALL_NUMBERS:
+                length = self.capacity  # pages take no memory until they are written
             rows, weights = np.empty((length, self.width)), np.empty(length)
             rows[: self.filled], weights[: self.filled] = self.kept()
             self.rows, self.weights = rows, weights

@@ -1,28 +1,27 @@
 """An optimizer for each key of a stream, all on one compiled kernel."""
 
 import operator
-import os
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from quasigrad.problem.errors import DataError, QuasigradError, StateError, suggestion
-from quasigrad.problem.evaluate import UserFunction
 from quasigrad.problem.model import Problem, ProblemSource, load_problem
-from quasigrad.stream import snapshot
+from quasigrad.problem.native.struct import Arrays
 from quasigrad.stream.fleet_keys import MAX_KEY_LENGTH, key_of, split_by_key
 from quasigrad.stream.fleet_state import joined, parted
 from quasigrad.stream.optimizer import Optimizer, Prepared
 from quasigrad.stream.records import as_columns, as_matrix
 from quasigrad.stream.result import Result
+from quasigrad.stream.saveable import Saveable
 
 MAX_KEYS = 100_000
 VERSION = 1
 _RECORDS_PER_TURN = 4096
 
 
-class Fleet:
+class Fleet(Saveable):
     """Keeps a decision for each value of the column that `[stream] by` names.
 
     Each key gets the bits that a lone `Optimizer` with the same seed would get from that key's records.
@@ -140,55 +139,35 @@ class Fleet:
         }
         return [f"{count:,} record(s) were skipped, as {cause}." for cause, count in causes.items() if count]
 
-    def snapshot(self) -> bytes:
-        """All of the state, for `restore`."""
+    def _contents(self) -> tuple[dict[str, Any], Arrays]:
         dumps = [member._dump() for member in self._members.values()]
         header = {
             "fleet": VERSION,
-            "problem": self.problem.to_dict(),
-            "origin": self.problem.origin,
-            "functions": list(self.problem.functions),
-            "seed": self._seed,
-            "revision": self.revision,
             "max_keys": self.max_keys,
             "keyless": self.keyless,
             "refused": self.refused,
             "keys": [[key, faults] for key, (faults, _) in zip(self._members, dumps, strict=True)],
         }
-        return snapshot.pack(header, joined([arrays for _, arrays in dumps]))
+        return header, joined([arrays for _, arrays in dumps])
 
     @classmethod
-    def restore(
-        cls, saved: bytes, *, functions: Mapping[str, UserFunction] | None = None, name: str = "the snapshot"
-    ) -> Self:
-        """The fleet that gave this snapshot. Code is never stored, so pass its `functions` again."""
-        try:
-            header, arrays = snapshot.unpack(saved)
-            fleet = cls(_saved_problem(header, functions or {}), header["seed"], max_keys=header["max_keys"])
-            fleet.revision, fleet.keyless, fleet.refused = (
-                operator.index(header[count]) for count in ("revision", "keyless", "refused")
+    def _from_contents(cls, problem: Problem, header: Mapping[str, Any], arrays: Arrays) -> Self:
+        if "fleet" not in header:
+            raise StateError("it holds one optimizer, not a fleet. Open it with Optimizer")
+        if header["fleet"] > VERSION:
+            raise StateError(
+                f"it has fleet version {header['fleet']}, and this release reads up to {VERSION}. "
+                "Upgrade quasigrad"
             )
-            for (key, faults), state in zip(header["keys"], parted(arrays, len(header["keys"])), strict=True):
-                member = fleet._members[key] = Optimizer(fleet.problem, fleet._seed)
-                member.revision = fleet.revision
-                member._fill(faults, state)
-        except (KeyError, TypeError, ValueError) as error:
-            cause = error if isinstance(error, QuasigradError) else f"it is damaged ({error!r})"
-            raise StateError(f"{name} cannot be opened: {str(cause).rstrip('.')}.") from None
+        fleet = cls(problem, header["seed"], max_keys=header["max_keys"])
+        fleet.revision, fleet.keyless, fleet.refused = (
+            operator.index(header[count]) for count in ("revision", "keyless", "refused")
+        )
+        for (key, faults), state in zip(header["keys"], parted(arrays, len(header["keys"])), strict=True):
+            member = fleet._members[key] = Optimizer(problem, fleet._seed)
+            member.revision = fleet.revision
+            member._fill(faults, state)
         return fleet
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a snapshot. A save that is cut short leaves the file as it was."""
-        snapshot.write_atomically(path, self.snapshot())
-
-    @classmethod
-    def load(
-        cls, path: str | os.PathLike[str], *, functions: Mapping[str, UserFunction] | None = None
-    ) -> Self:
-        return cls.restore(snapshot.read_file(path), functions=functions, name=str(path))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.snapshot(), self.problem.functions)
 
 
 def key_column(problem: Problem) -> str:
@@ -198,21 +177,3 @@ def key_column(problem: Problem) -> str:
     if problem.spec.measured or not problem.columns:
         raise problem.error("stream.by", "a fleet needs a problem with [data] and no `measured` readings.")
     return problem.spec.stream.by
-
-
-def _saved_problem(header: Mapping[str, Any], functions: Mapping[str, UserFunction]) -> Problem:
-    if "fleet" not in header:
-        raise StateError("it holds one optimizer, not a fleet. Open it with Optimizer")
-    if header["fleet"] > VERSION:
-        raise StateError(
-            f"it has fleet version {header['fleet']}, and this release reads up to {VERSION}. "
-            "Upgrade quasigrad"
-        )
-    if absent := [name for name in header["functions"] if name not in functions]:
-        raise StateError(f"it needs the function {absent[0]!r}. Pass it in `functions`")
-    own = {name: functions[name] for name in header["functions"]}
-    return Problem(header["problem"], functions=own, origin=header["origin"])
-
-
-def _restore(saved: bytes, functions: Mapping[str, UserFunction]) -> Fleet:
-    return Fleet.restore(saved, functions=functions)

@@ -1,7 +1,6 @@
 """The optimizer: records and updates in, the current decision out."""
 
 import operator
-import os
 import struct
 from collections import Counter
 from collections.abc import Mapping
@@ -13,14 +12,13 @@ from quasigrad.estimators.descent import prefixed, under
 from quasigrad.estimators.team import programs_for
 from quasigrad.penalties.schedules import check_schedules, schedule_warnings
 from quasigrad.problem.errors import DataError, ProblemError, QuasigradError, StateError
-from quasigrad.problem.evaluate import UserFunction
 from quasigrad.problem.model import Problem, ProblemSource, load_problem
 from quasigrad.problem.native.struct import Arrays
-from quasigrad.stream import snapshot
 from quasigrad.stream.formula_session import FormulaSession, rows_at
 from quasigrad.stream.intake import new_intake
 from quasigrad.stream.records import as_number
 from quasigrad.stream.result import History, Result, Trial, summarise
+from quasigrad.stream.saveable import Saveable
 
 if TYPE_CHECKING:
     from quasigrad.stream.plant import PlantSession
@@ -38,7 +36,7 @@ class Prepared(NamedTuple):
     changes: dict[str, Any]
 
 
-class Optimizer:
+class Optimizer(Saveable):
     """Keeps a decision near its optimum while records arrive.
 
     The iterate depends only on the problem, the seed and the sequence of inputs: never on batching,
@@ -178,18 +176,18 @@ class Optimizer:
             rows.copy(), weights / core.memory.newest_weight, core.memory.complete, newest, max(core.steps, 1)
         )
 
-    def snapshot(self) -> bytes:
-        """All of the state, for `restore`."""
+    def _contents(self) -> tuple[dict[str, Any], Arrays]:
         faults, arrays = self._dump()
-        header = {
-            "problem": self.problem.to_dict(),
-            "origin": self.problem.origin,
-            "functions": list(self.problem.functions),
-            "seed": self._seed,
-            "revision": self.revision,
-            "faults": faults,
-        }
-        return snapshot.pack(header, arrays)
+        return {"faults": faults}, arrays
+
+    @classmethod
+    def _from_contents(cls, problem: Problem, header: Mapping[str, Any], arrays: Arrays) -> Self:
+        if "fleet" in header:
+            raise StateError("it holds a fleet. Open it with Fleet")
+        optimizer = cls(problem, header["seed"])
+        optimizer.revision = header["revision"]
+        optimizer._fill(header["faults"], arrays)
+        return optimizer
 
     def _dump(self) -> tuple[dict[str, int], Arrays]:
         self._catch_up()
@@ -199,42 +197,6 @@ class Optimizer:
         self._faults = Counter(faults)
         self._intake.fill(["skipped"], arrays)
         self._session.load(under("session", arrays))
-
-    @classmethod
-    def restore(
-        cls, saved: bytes, *, functions: Mapping[str, UserFunction] | None = None, name: str = "the snapshot"
-    ) -> Self:
-        """The optimizer that gave this snapshot. Code is never stored, so pass its `functions` again."""
-        try:
-            header, arrays = snapshot.unpack(saved)
-            if "fleet" in header:
-                raise StateError("it holds a fleet. Open it with Fleet")
-            given = functions or {}
-            if absent := [key for key in header["functions"] if key not in given]:
-                raise StateError(f"it needs the function {absent[0]!r}. Pass it in `functions`")
-            own = {key: given[key] for key in header["functions"]}
-            optimizer = cls(
-                Problem(header["problem"], functions=own, origin=header["origin"]), header["seed"]
-            )
-            optimizer.revision = header["revision"]
-            optimizer._fill(header["faults"], arrays)
-        except (KeyError, TypeError, ValueError) as error:
-            cause = error if isinstance(error, QuasigradError) else f"it is damaged ({error!r})"
-            raise StateError(f"{name} cannot be opened: {str(cause).rstrip('.')}.") from None
-        return optimizer
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a snapshot. A save that is cut short leaves the file as it was."""
-        snapshot.write_atomically(path, self.snapshot())
-
-    @classmethod
-    def load(
-        cls, path: str | os.PathLike[str], *, functions: Mapping[str, UserFunction] | None = None
-    ) -> Self:
-        return cls.restore(snapshot.read_file(path), functions=functions, name=str(path))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.snapshot(), self.problem.functions)
 
     def _catch_up(self) -> None:
         if self._pending:
@@ -284,7 +246,3 @@ def _checked(problem: Problem) -> list[str]:
         check_schedules(problem)
         problem.compiled["warnings"] = schedule_warnings(problem)
     return list(problem.compiled["warnings"])
-
-
-def _restore(saved: bytes, functions: Mapping[str, UserFunction]) -> Optimizer:
-    return Optimizer.restore(saved, functions=functions)

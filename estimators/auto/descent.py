@@ -19,7 +19,17 @@ _MOST_ACTIVE_SET_WORK = 100_000_000
 _SAVED = (
     *("widths", "totals", "fresh", "unpaid", "unpaid_records", "prices", "merit_weights", "row_scales"),
     *("dispersions", "last_settled", "rounding", "penalty", "cost_scale", "cost_spread", "metric_scale"),
-    *("metric_spread", "least_scale", "refreshed_cost", "stuck_gain", "credit", "credited", "next_check"),
+    *(
+        "metric_spread",
+        "least_scale",
+        "refreshed_cost",
+        "stuck_gain",
+        "stuck_opinion",
+        "built_factor",
+        "credit",
+        "credited",
+        "next_check",
+    ),
     *("next_thorough", "next_metric", "unfinished", "fresh_metric"),
 )
 _SAVED_SUBPROBLEM = ("normals", "multipliers", "cap", "slop")
@@ -69,10 +79,11 @@ class AutoDescent(Descent[AutoProgram]):
             prices=np.zeros(constraints + size),
             samples=np.zeros((program.averages + program.kinks, state.SAMPLED_RECORDS)),
             distances=np.zeros(program.kinks),
+            built_factor=np.zeros((size, size)),
             moments=np.zeros((size, size)),
             block=np.zeros((size, state.METRIC_BLOCK)),
             **zeros(sums, "totals", "fresh", "correction"),
-            **zeros(program.averages, "unpaid", "dispersions", "sensitivity"),
+            **zeros(program.averages, "unpaid", "dispersions", "term_units", "sensitivity"),
             **zeros(constraints, "merit_weights", "row_scales"),
             **zeros(size, "last_settled", "origin", "reach", "change", "whitened"),
         )

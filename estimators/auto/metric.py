@@ -36,10 +36,10 @@ def _second_moments(s: Auto, count: int, full: bool) -> None:
         if terms_of_record(core, s.here.x, row, s.trial.sums, s.sums_length):
             fill(s.change, 0.0, size)
             for average in range(core.averages):
-                if s.dispersions[average] > 1e-100:
+                if s.term_units[average] > 1e-100:
                     # Random signs make the products between different terms cancel.
                     sign = 1.0 if average == 0 or uniform(memory) < 0.5 else -1.0
-                    factor = sign / (s.dispersions[average] * math.sqrt(count))
+                    factor = sign / (s.term_units[average] * math.sqrt(count))
                     axpy(factor, term_slopes(s, s.trial.sums, average), s.change, size)
             for k in range(size):
                 s.block[k * METRIC_BLOCK + index % METRIC_BLOCK] = s.change[k]
@@ -96,9 +96,8 @@ def _complete_diagonal(s: Auto, ridge: float) -> None:
         s.moments[k * size + k] += share / s.reach[k] ** 2 + (0.01 / width**2 if bounded else 0.0)
     _measure_rows(s)
     for row in range(core.constraints):
-        s.row_scales[row] += abs(s.here.rows[1 + row])
-        if s.row_scales[row] == 0:
-            s.row_scales[row] = 1.0
+        if not s.row_scales[row] > 1e-150:
+            s.row_scales[row] = abs(s.here.rows[1 + row]) if abs(s.here.rows[1 + row]) > 1e-150 else 1.0
 
 
 @kernel
@@ -138,7 +137,27 @@ def rebuild_metric(s: Auto) -> None:
     scale = max(scale, s.least_scale)
     s.metric_scale, s.metric_spread, s.fresh_metric = scale, s.cost_spread, 1
     _factorise(s, full)
+    copy(factor_row(s, 0), s.built_factor, size * size)
     fill(s.merit_weights, 0.0, core.constraints)
+
+
+@kernel
+def second_opinion(s: Auto) -> float:
+    """The gain that the metric would predict as it was built.
+
+    Updates across narrow kinks can stiffen the metric until it hides a slope, and this still shows it.
+    """
+    core, size = s.core, s.core.size
+    copy(slopes(s, s.here, 0), s.change, size)
+    axpy(1.0, at(s.prices, core.constraints), s.change, size)
+    for row in range(core.constraints):
+        if s.prices[row] != 0:
+            axpy(s.prices[row], slopes(s, s.here, 1 + row), s.change, size)
+    fill(s.whitened, 0.0, size)
+    for k in range(size):
+        axpy(s.change[k], at(s.built_factor, k * size), s.whitened, size)
+    s.subproblem.dots += size
+    return float(dot(s.whitened, s.whitened, size))
 
 
 @kernel

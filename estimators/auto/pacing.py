@@ -2,8 +2,13 @@
 
 import math
 
+from quasigrad.estimators.auto.metric import second_opinion
 from quasigrad.estimators.auto.points import (
+    DESCEND,
+    MEET_ALL,
+    MEET_HARD,
     follow_tangents,
+    is_averaged,
     is_capped,
     linearize,
     project_step,
@@ -13,8 +18,8 @@ from quasigrad.estimators.auto.points import (
 )
 from quasigrad.estimators.auto.refresh import refresh
 from quasigrad.estimators.auto.scales import is_violated
-from quasigrad.estimators.auto.state import Auto
-from quasigrad.estimators.core import LARGEST_VARIABLE, LONGEST_RUN, RUNNING
+from quasigrad.estimators.auto.state import FEASIBLE, OPINION_MARGIN, Auto
+from quasigrad.estimators.core import INFEASIBLE, LARGEST_VARIABLE, LONGEST_RUN, RUNNING
 from quasigrad.estimators.core_kernels import project
 from quasigrad.penalties.multipliers import violation
 from quasigrad.problem.native.primitives import axpy, clip, copy, dot, fill, finite, kernel
@@ -57,42 +62,48 @@ def _account(s: Auto) -> None:
 
 
 @kernel
-def _is_off(s: Auto) -> bool:
+def _is_off(s: Auto, aim: int, margin: float) -> bool:
     for row in range(s.core.constraints):
-        if violation(s.trial.rows[1 + row], s.core.equality[row]) > 4 * s.subproblem.slop[row]:
+        off = violation(s.trial.rows[1 + row], s.core.equality[row]) > margin * s.subproblem.slop[row]
+        if off and not (aim == MEET_HARD and is_averaged(s, s.trial, row)):
             return True
     return False
 
 
 @kernel
-def _settle(s: Auto, descend: bool) -> None:
-    """Newton steps from the anchor onto the constraints, with the averages taken along their tangents."""
+def _settle(s: Auto, aim: int, attempts: int) -> bool:
+    """Newton steps from `trial` onto the constraints, with the averages taken along their tangents."""
     core, q, trial = s.core, s.subproblem, s.trial
-    copy(s.here.x, trial.x, core.size)
-    for attempt in range(8):
+    for attempt in range(attempts):
         copy(s.here.sums, trial.sums, s.sums_length)
         follow_tangents(s, s.here.sums, s.here.x, trial)
         if not (dot(trial.x, trial.x, core.size) < LARGEST_VARIABLE**2 and linearize(s, trial)):
-            return
-        copy(trial.x, core.x, core.size)
-        descending = descend and attempt == 0
-        if not (descending or _is_off(s)):
-            return
-        project_step(s, trial, descending)
+            return False
+        if aim != DESCEND and not _is_off(s, aim, 4.0 if attempt < 3 else 1e3):
+            return True
+        project_step(s, trial, aim)
         for row in range(core.constraints):
             if is_capped(s, row):
-                return
-        if not (core.changing or dot(q.u, q.u, core.size) <= s.metric_scale):
-            return
+                return False
+        if not (core.changing or aim == MEET_HARD or dot(q.u, q.u, core.size) <= s.metric_scale):
+            return False  # too far to trust the tangents
         take_step(s, trial.x, 1.0, trial.x)
+        aim = MEET_ALL if aim == DESCEND else aim
+    return False
 
 
 @kernel
-def _publish(s: Auto, descend: bool) -> None:
+def _publish(s: Auto, aim: int) -> None:
     core = s.core
     copy(s.here.x, core.x, core.size)
-    if s.needs_settling and s.metric_scale > 0 and core.status == RUNNING:
-        _settle(s, descend)
+    if s.needs_settling and s.metric_scale > 0:
+        copy(s.here.x, s.trial.x, core.size)
+        settled = core.status == RUNNING and _settle(s, aim, 8)
+        if not settled:
+            copy(s.here.x, s.trial.x, core.size)
+            settled = _settle(s, MEET_HARD, 40)
+        if settled:
+            copy(s.trial.x, core.x, core.size)
     project(core, core.x)
 
 
@@ -106,8 +117,9 @@ def _has_moved(s: Auto) -> bool:
     return bool(
         not finite(gain)
         or gain > max(worth, 2 * s.stuck_gain)
+        or second_opinion(s) > max(OPINION_MARGIN * worth, 2 * s.stuck_opinion)
         or is_violated(s, VIOLATION_WORTH_MOVING * math.sqrt(s.laxity), False)
-        or (s.core.status != RUNNING and s.core.changing)
+        or (s.core.status == INFEASIBLE and not is_violated(s, FEASIBLE, True))
         or (s.core.averages and abs(s.here.rows[0] - s.refreshed_cost) > s.metric_scale)
     )
 
@@ -143,7 +155,7 @@ def check(s: Auto, forced: bool) -> None:
             horizon = min(float(memory.seen), 4 * memory.span) if memory.span else float(memory.seen)
             s.next_thorough = memory.seen + 1 + int(horizon / (8 if memory.seen == memory.filled else 4))
     if refreshing or (s.needs_settling and defined):
-        _publish(s, bool(core.changing and not refreshing and core.averages))
+        _publish(s, DESCEND if core.changing and core.averages and not refreshing else MEET_ALL)
     elif core.changing:
         project(core, core.x)
 

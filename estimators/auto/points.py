@@ -11,6 +11,8 @@ from quasigrad.problem.native.struct import Floats
 
 # Constraints on the variables alone must win over averaged ones when not all can hold.
 _HARD_ROW_FACTOR = 1e3
+# What a step is for: a lower cost, all the constraints, or those on the variables alone.
+DESCEND, MEET_ALL, MEET_HARD = range(3)
 
 
 @kernel
@@ -105,24 +107,31 @@ def whiten(s: Auto, gradient: Floats, out: Floats) -> None:
 
 
 @kernel
-def project_step(s: Auto, point: Point, descend: bool) -> None:
-    """Solve the subproblem at the point. Unless descending, the step only restores feasibility."""
+def is_averaged(s: Auto, point: Point, row: int) -> bool:
+    by_average = at(slopes(s, point, 1 + row), s.core.size)
+    return bool(dot(by_average, by_average, s.core.averages) > 0)
+
+
+@kernel
+def project_step(s: Auto, point: Point, aim: int) -> None:
+    """Solve the subproblem at the point, for one of the three aims."""
     core, q = s.core, s.subproblem
     size, rows = core.size, core.constraints
     for row in range(rows):
         gradient = slopes(s, point, 1 + row)
         whiten(s, gradient, at(q.normals, row * size))
-        q.high[row] = -point.rows[1 + row]
-        q.low[row] = q.high[row] if core.equality[row] else -math.inf
+        averaged = is_averaged(s, point, row)
+        ignored = averaged and aim == MEET_HARD
+        q.high[row] = math.inf if ignored else -point.rows[1 + row]
+        q.low[row] = q.high[row] if core.equality[row] and not ignored else -math.inf
         magnitude = 0.0
         for k in range(size):
             magnitude += abs(gradient[k] * point.x[k])
         q.slop[row] = 1e-15 * magnitude
-        averaged = dot(at(gradient, size), at(gradient, size), core.averages) > 0
         q.cap[row] = s.penalty * s.metric_scale / s.row_scales[row] * (1.0 if averaged else _HARD_ROW_FACTOR)
     for k in range(size):
         q.low[rows + k], q.high[rows + k] = core.lower[k] - point.x[k], core.upper[k] - point.x[k]
-    if descend:
+    if aim == DESCEND:
         whiten(s, slopes(s, point, 0), q.gradient)
         copy(s.prices, q.multipliers, q.count)
     else:
@@ -150,7 +159,7 @@ def is_capped(s: Auto, row: int) -> bool:
 def propose(s: Auto) -> float:
     """Find the step from the anchor, and return the fall in merit that its slopes predict."""
     core, q, here = s.core, s.subproblem, s.here
-    project_step(s, here, True)
+    project_step(s, here, DESCEND)
     gain = -dot(slopes(s, here, 0), q.step, core.size)
     if not finite(gain):
         fill(s.prices, 0.0, q.count)

@@ -2,7 +2,7 @@
 
 import math
 
-from quasigrad.estimators.auto.metric import rebuild_metric, update_metric
+from quasigrad.estimators.auto.metric import rebuild_metric, second_opinion, update_metric
 from quasigrad.estimators.auto.points import (
     accept_trial,
     evaluate,
@@ -13,12 +13,11 @@ from quasigrad.estimators.auto.points import (
     take_step,
 )
 from quasigrad.estimators.auto.scales import is_violated, measure_cost, measure_dispersions, tune_widths
-from quasigrad.estimators.auto.state import FIRST_PENALTY, LAST_PENALTY, Auto
+from quasigrad.estimators.auto.state import FEASIBLE, FIRST_PENALTY, LAST_PENALTY, OPINION_MARGIN, Auto
 from quasigrad.estimators.core import INFEASIBLE, LARGEST_VARIABLE, RUNNING, UNBOUNDED
 from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, fill, finite, kernel
 
 _CONVERGED, _OUT_OF_WORK, _STALLED, _MISLED, _ENDLESS = range(5)
-_FEASIBLE = 1e-3
 _MOST_BACKTRACKS = 20
 _MOST_FAILURES = 6
 _MOST_EXTRA_PASSES = 40
@@ -43,6 +42,14 @@ def _search_line(s: Auto, gain: float, negligible: float) -> float:
 
 
 @kernel
+def _noise(s: Auto) -> float:
+    """How much of a predicted gain can be rounding."""
+    q = s.subproblem
+    magnitude = abs(merit(s, s.here)) + 0.01 * s.cost_scale + 0.1 * dot(q.gradient, q.gradient, q.size)
+    return float(1e-14 * magnitude + 10 * dot(s.merit_weights, q.slop, s.core.constraints))
+
+
+@kernel
 def _descend(s: Auto, tolerance: float, trusted: bool) -> int:
     """Step until the predicted gain is negligible. Only a `trusted` metric's prediction is believed."""
     failures, first_cost, flat = 0, s.here.rows[0], False
@@ -51,9 +58,16 @@ def _descend(s: Auto, tolerance: float, trusted: bool) -> int:
         if not finite(gain):
             return _MISLED
         measure_cost(s)
-        noise = 1e-14 * abs(merit(s, s.here)) + 1e-16 * s.cost_scale
+        noise, s.stuck_gain = _noise(s), abs(gain)
         enough = tolerance * s.cost_scale
-        if abs(gain) <= noise or (trusted and abs(gain) <= enough and not is_violated(s, _FEASIBLE, False)):
+        solved = s.subproblem.most_active == s.core.size
+        if abs(gain) <= noise or (gain < 0 and solved):
+            hidden = not s.fresh_metric and second_opinion(s) > max(
+                OPINION_MARGIN * enough, 1e-3 * s.metric_scale
+            )
+            return _STALLED if hidden else _CONVERGED
+        close = trusted and abs(gain) <= enough and not is_violated(s, FEASIBLE, False)
+        if close and second_opinion(s) <= OPINION_MARGIN * enough:
             return _CONVERGED
         # While the cost keeps proving flatter than thought, go on: it may have no lower bound.
         if s.passes_left <= (-_MOST_EXTRA_PASSES if flat else 0):
@@ -61,7 +75,7 @@ def _descend(s: Auto, tolerance: float, trusted: bool) -> int:
         if gain < 0:  # the subproblem was left unsolved; its multipliers carry on
             s.passes_left -= 1
             continue
-        length = _search_line(s, gain, max(noise, 0.1 * enough))
+        length = _search_line(s, gain, max(noise, 0.1 * min(enough, 0.1 * gain)))
         if abs(length) < 1e-4 and gain > 100 * enough and s.fresh_metric == 0 and s.credit > 0 and trusted:
             if length > 0:
                 accept_trial(s)
@@ -76,9 +90,8 @@ def _descend(s: Auto, tolerance: float, trusted: bool) -> int:
                 return _ENDLESS
         else:
             failures += 1
-            if gain <= enough or length == 0 or failures == _MOST_FAILURES:
-                s.stuck_gain = gain
-                return _CONVERGED if gain <= enough else _STALLED
+            if length == 0 or failures == _MOST_FAILURES:
+                return _STALLED
 
 
 @kernel
@@ -153,11 +166,19 @@ def _is_rescaled(s: Auto) -> bool:
 
 
 @kernel
+def _go_back(s: Auto) -> None:
+    s.corrected = 0  # a tangent can be what leads off to infinity
+    fill(s.prices, 0.0, s.subproblem.count)
+    copy(s.last_settled, s.here.x, s.core.size)
+    evaluate(s, s.here)
+
+
+@kernel
 def refresh(s: Auto, tolerance: float, thorough: bool) -> None:
     core = s.core
     if not _find_defined_point(s):
         return
-    s.stuck_gain, s.unfinished = 0.0, 1
+    s.unfinished = 1
     measure_dispersions(s)
     retuned, renewals, outcome = tune_widths(s, True), 0, _OUT_OF_WORK
     due = s.metric_scale == 0 or (core.memory.seen >= s.next_metric and not s.corrected)
@@ -169,10 +190,18 @@ def refresh(s: Auto, tolerance: float, thorough: bool) -> None:
             renewals += 1
         outcome = _descend(s, tolerance, not (thorough or outdated))
         if outcome == _ENDLESS:
-            break
+            if s.penalty >= LAST_PENALTY or not is_violated(s, FEASIBLE, True):
+                break
+            # It only paid to break a constraint, so come back and charge more.
+            penalty, outcome, outdated = 100 * s.penalty, _OUT_OF_WORK, False
+            _go_back(s)
+            measure_dispersions(s)
+            _renew_metric(s, False)
+            s.penalty, s.passes_left = penalty, max(s.passes_left, 1)
+            continue
         measure_dispersions(s)
         retuned = tune_widths(s, False)
-        violated = is_violated(s, _FEASIBLE, True)
+        violated = is_violated(s, FEASIBLE, True)
         blocked, freed = violated and outcome != _OUT_OF_WORK, core.status == INFEASIBLE and not violated
         upset = outcome == _MISLED or (blocked and s.metric_scale < 1e6 * s.least_scale)
         if blocked and s.penalty < LAST_PENALTY:
@@ -186,12 +215,13 @@ def refresh(s: Auto, tolerance: float, thorough: bool) -> None:
             s.unfinished = outcome == _OUT_OF_WORK
             break
     if outcome == _ENDLESS:
-        core.status, s.corrected, s.metric_scale, s.unfinished = UNBOUNDED, 0, 0.0, 0
-        fill(s.prices, 0.0, s.subproblem.count)
-        copy(s.last_settled, s.here.x, core.size)
-        evaluate(s, s.here)
+        core.status, s.metric_scale, s.unfinished = UNBOUNDED, 0.0, 0
+        _go_back(s)
     elif not s.unfinished:
         core.status = RUNNING if core.status == UNBOUNDED else core.status
         copy(s.here.x, s.last_settled, core.size)
+        s.stuck_opinion = second_opinion(s)
+    if s.unfinished or outcome == _ENDLESS:
+        s.stuck_gain = s.stuck_opinion = 0.0
     s.refreshed_cost = s.here.rows[0]
     restart_totals(s)

@@ -52,18 +52,21 @@ def measure_dispersions(s: Auto) -> None:
         s.widest_distance = max(s.widest_distance, s.distances[kink])
     for average in range(core.averages):
         values, level = at(s.samples, average * SAMPLED_RECORDS), s.here.sums[average]
-        deviation, repeats = 0.0, 0
+        deviation, repeats, magnitude = 0.0, 0, min(abs(level), abs(values[0]))
         for index in range(count):
             deviation += abs(values[index] - level) / count
         for index in range(count - 1):
             values[index] = abs(values[index + 1] - values[index])
             repeats += values[index] == 0
         limit = 30 * _trimmed_mean(values, count - 1)
-        if repeats >= 0.7 * (count - 1) > 0:  # mostly one number, so its rare records are not outliers
+        rare = repeats >= 0.7 * (count - 1) > 0
+        if rare:  # mostly one number, so the other records are not outliers
             s.has_rare_term = 1
             limit = max(limit, 30 * s.widest_distance) if s.widest_distance > 0 else math.inf
         dispersion = min(deviation, limit)
-        s.dispersions[average] = dispersion if dispersion > 1e-15 * abs(level) else abs(level)
+        s.dispersions[average] = dispersion if dispersion > 1e-9 * magnitude else abs(level)
+        # A rare term can be squeezed to nothing, which would make the metric rigid.
+        s.term_units[average] = max(s.dispersions[average], 0.03 * s.widest_distance if rare else 0.0)
 
 
 @kernel

@@ -6,7 +6,9 @@ from quasigrad.problem.native.struct import Floats, Ints, Struct
 FIRST_PENALTY, LAST_PENALTY = 1e3, 1e7
 WIDEST_ROUNDING = 0.1
 NARROWEST_WIDTH = 1e-150
+FEASIBLE = 1e-3  # as a share of a constraint's size
 METRIC_BLOCK = 32
+OPINION_MARGIN = 100.0  # how much larger a second opinion must be before it counts
 SAMPLED_RECORDS = 48
 
 
@@ -70,6 +72,7 @@ class Auto(Struct):
     merit_weights: Floats
     row_scales: Floats
     dispersions: Floats  # how much each average's term differs between records
+    built_factor: Floats  # the metric's factor before any update
     last_settled: Floats
     rounding: float
     penalty: float
@@ -79,7 +82,8 @@ class Auto(Struct):
     metric_spread: float
     least_scale: float
     refreshed_cost: float
-    stuck_gain: float
+    stuck_gain: float  # gains that the last refresh could not collect, and so are no reason for another
+    stuck_opinion: float
     credit: float  # work that may still be spent, in evaluations of one record
     credited: int
     next_check: int
@@ -101,5 +105,6 @@ class Auto(Struct):
     sensitivity: Floats
     samples: Floats
     distances: Floats  # how far a typical record is from each kink
+    term_units: Floats
     widest_distance: float
     has_rare_term: int

@@ -17,7 +17,7 @@ def compile_source(source: str, entries: list[str]) -> bytes:
     exec(compile(source, "<generated>", "exec"), namespace)  # our own code; see codegen.py
     module = None
     for name in entries:
-        part = llvm.parse_assembly(namespace[name].inspect_llvm())
+        part = llvm.parse_assembly(namespace[name].inspect_llvm().replace("{ noinline }", "{ nounwind }"))
         for value in [*part.functions, *part.global_variables]:
             if value.name == namespace[name].native_name:
                 value.name = name
