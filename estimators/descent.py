@@ -158,7 +158,7 @@ class Descent(ABC, Generic[SomeProgram]):
         if running is None or core.memory.complete:
             return exact
         with np.errstate(all="ignore"):
-            return (
+            return np.asarray(
                 exact + self._report(running) - self._report(self.averages_over(core.x, *core.memory.kept()))
             )
 

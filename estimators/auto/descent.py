@@ -18,19 +18,9 @@ _ADVANCE = Entry("quasigrad.estimators.auto.kernel", "advance")
 _MOST_ACTIVE_SET_WORK = 100_000_000
 _SAVED = (
     *("widths", "totals", "fresh", "unpaid", "unpaid_records", "prices", "merit_weights", "row_scales"),
-    *("dispersions", "last_settled", "rounding", "penalty", "cost_scale", "cost_spread", "metric_scale"),
-    *(
-        "metric_spread",
-        "least_scale",
-        "refreshed_cost",
-        "stuck_gain",
-        "stuck_opinion",
-        "built_factor",
-        "credit",
-        "credited",
-        "next_check",
-    ),
-    *("next_thorough", "next_metric", "unfinished", "fresh_metric"),
+    *("dispersions", "built_factor", "last_settled", "rounding", "penalty", "cost_scale", "cost_spread"),
+    *("metric_scale", "metric_spread", "least_scale", "refreshed_cost", "stuck_gain", "stuck_opinion"),
+    *("credit", "credited", "next_check", "next_thorough", "next_metric", "unfinished", "fresh_metric"),
 )
 _SAVED_SUBPROBLEM = ("normals", "multipliers", "cap", "slop")
 _SAVED_POINT = ("x", "sums", "rows")
@@ -72,12 +62,14 @@ class AutoDescent(Descent[AutoProgram]):
             sums_length=sums,
             rows_length=rows,
             kinks=program.kinks,
+            cones=program.cones,
             first_lift=program.lowered.size,
             needs_settling=program.changing or not all_linear,
+            linear=program.linear,
             fallbacks=program.fallbacks,
             widths=self._given(graph.WIDTH),
             prices=np.zeros(constraints + size),
-            samples=np.zeros((program.averages + program.kinks, state.SAMPLED_RECORDS)),
+            samples=np.zeros((2 * program.averages + program.kinks, state.SAMPLED_RECORDS)),
             distances=np.zeros(program.kinks),
             built_factor=np.zeros((size, size)),
             moments=np.zeros((size, size)),
@@ -96,7 +88,8 @@ class AutoDescent(Descent[AutoProgram]):
         s.here.x[:] = s.last_settled[:] = self.core.x
         for array in (s.totals, s.fresh, s.unpaid, s.prices, s.subproblem.multipliers):
             array[:] = 0
-        s.widths[:kinks], s.widths[kinks:] = state.NARROWEST_WIDTH, 1 / state.NARROWEST_WIDTH
+        s.widths[:] = state.NARROWEST_WIDTH
+        s.widths[kinks : 2 * kinks] = 1 / state.NARROWEST_WIDTH
         s.rounding, s.penalty, s.row_scales[:] = state.WIDEST_ROUNDING, state.FIRST_PENALTY, 1
         s.metric_scale = s.least_scale = 0.0
         s.unpaid_records = s.next_check = s.next_thorough = s.next_metric = 0
@@ -106,7 +99,8 @@ class AutoDescent(Descent[AutoProgram]):
         s, before = self._state, old._state
         if self.averages_same_terms(old) and before.next_check:
             # The totals still hold, and with them what records long gone have taught.
-            s.fill(("widths", "rounding", "next_check"), before.dump(_SAVED))
+            s.rounding, s.next_check = before.rounding, before.next_check
+            s.widths[: 2 * s.kinks] = before.widths[: 2 * s.kinks]
             s.totals[:] = before.totals + before.fresh
             s.here.x[:] = before.here.x
             self._shift_anchor()

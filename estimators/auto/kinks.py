@@ -1,4 +1,4 @@
-"""Two ways to take the kinks out of a problem, so that a curvature model can describe it."""
+"""Ways to take the kinks out of a problem, so that a curvature model can describe it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -38,6 +38,21 @@ def rounded(terms: Sequence[Node]) -> Rounded:
         return -smooth if node.op == "min" else smooth
 
     return Rounded(graph.rewrite(terms, rule), distances)
+
+
+def blunted(cost: Node, first_width: int, constants: Floats) -> tuple[Node, int]:
+    """Round off the tip of each norm in the cost, where steps would jam. Also returns how many there are."""
+    push, count = pushes([(cost, 1)], constants), 0
+
+    def rule(node: Node, copy: Node) -> Node:
+        nonlocal count
+        if node.op != "norm" or push[node] != 1 or node.reads.isdisjoint({graph.VARIABLE, graph.AVERAGE}):
+            return copy
+        width = graph.span(graph.WIDTH, first_width + count, 1)
+        count += 1
+        return apply("sqrt", apply("sum", apply("square", copy.args[0])) + apply("square", width))
+
+    return graph.rewrite([cost], rule)[0], count
 
 
 class Lifted(NamedTuple):

@@ -67,7 +67,7 @@ def _reach_through_rows(s: Auto, first: int, last: int) -> None:
             reach = math.inf
             for row in range(s.core.constraints):
                 slope = abs(slopes(s, s.here, 1 + row)[k])
-                if slope > 0 and s.row_scales[row] > 0:
+                if slope > 0 and s.row_scales[row] > 0 and (s.linear[row] or k >= s.first_lift):
                     reach = min(reach, s.row_scales[row] / slope)
             s.reach[k] = reach if reach < math.inf else 0.0
 
@@ -81,6 +81,9 @@ def _complete_diagonal(s: Auto, ridge: float) -> None:
         if s.reach[k] == 0:
             for other in range(size):
                 s.moments[k * size + other] = s.moments[other * size + k] = 0.0
+    cost_slopes, known_scale = slopes(s, s.here, 0), s.cost_spread
+    for k in range(size):
+        known_scale = max(known_scale, abs(cost_slopes[k]) * s.reach[k])
     if dot(s.reach, s.reach, size) > 0:
         _reach_through_rows(s, 0, s.first_lift)
     for k in range(size):
@@ -92,6 +95,10 @@ def _complete_diagonal(s: Auto, ridge: float) -> None:
             s.reach[k] = width if bounded else max(abs(s.here.x[k]), 1.0)
         elif bounded:
             s.reach[k] = min(s.reach[k], 10 * width)
+        if (
+            0 < known_scale < abs(cost_slopes[k]) * s.reach[k]
+        ):  # a guessed reach must not set the cost's scale
+            s.reach[k] = max(known_scale / abs(cost_slopes[k]), 1e-100)
         share = ridge if s.moments[k * size + k] > 0 else 1.0 if k < s.first_lift else _SLACK_INERTIA
         s.moments[k * size + k] += share / s.reach[k] ** 2 + (0.01 / width**2 if bounded else 0.0)
     _measure_rows(s)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from quasigrad.estimators.auto.kinks import lifted, rounded
+from quasigrad.estimators.auto.kinks import blunted, lifted, rounded
 from quasigrad.estimators.program import Goal, Program
 from quasigrad.estimators.projections.region import RegionPlan
 from quasigrad.problem import graph
+from quasigrad.problem.analysis import is_affine
 from quasigrad.problem.given import CHANGING, GivenLayout
 from quasigrad.problem.model import Problem
 
@@ -19,7 +20,10 @@ class AutoProgram(Program):
         super().__init__(problem, goal, region)
         lowered = self.lowered
         equalities = [limit.equality for limit in self.constraints] + [True] * len(lowered.ties)
-        outer = [*lowered.outer, *(tie.variable - tie.value for tie in lowered.ties)]
+        terms, distances = rounded(lowered.terms)
+        self.kinks = sum(distance.size for distance in distances)
+        cost, self.cones = blunted(lowered.outer[0], 2 * self.kinks, problem.constants)
+        outer = [cost, *lowered.outer[1:], *(tie.variable - tie.value for tie in lowered.ties)]
         pushes = [1, *(int(not equality) for equality in equalities)]
         roots, inequalities, self.size = lifted(
             list(zip(outer, pushes, strict=True)), self.size, problem.constants
@@ -31,12 +35,10 @@ class AutoProgram(Program):
                 "counting one for each abs, max or min outside an average. "
                 'Set name = "quasi-gradient" under [method].',
             )
-        terms, distances = rounded(lowered.terms)
-        self.kinks = sum(distance.size for distance in distances)
         self.exact_at = self.averages
         self.sums_length = self.averages * (2 + self.size) + self.kinks
         self.terms_change = any(not term.reads.isdisjoint(CHANGING) for term in terms)
-        self.layout = GivenLayout(problem, 2 * self.kinks)
+        self.layout = GivenLayout(problem, 2 * self.kinks + self.cones)
         module = self.layout.module()
         module.add_sums("terms", terms, [*lowered.terms, *distances], {graph.VARIABLE: self.size})
         module.add_sums(
@@ -44,5 +46,7 @@ class AutoProgram(Program):
         )
         rows = list(zip(roots[1:], equalities, strict=True)) + [(row, False) for row in inequalities]
         self.finish(module, rows)
+        linear = np.array([is_affine(row) for row, _ in rows], dtype=np.int64)
+        self.linear = np.repeat(linear, [row.size for row, _ in rows])
         self.fallbacks = np.zeros((2, self.size))
         self.fallbacks[:, : problem.size] = problem.start, self.inner_point

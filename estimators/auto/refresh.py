@@ -19,7 +19,6 @@ from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, fill,
 
 _CONVERGED, _OUT_OF_WORK, _STALLED, _MISLED, _ENDLESS = range(5)
 _MOST_BACKTRACKS = 20
-_MOST_FAILURES = 6
 _MOST_EXTRA_PASSES = 40
 
 
@@ -62,12 +61,10 @@ def _descend(s: Auto, tolerance: float, trusted: bool) -> int:
         enough = tolerance * s.cost_scale
         solved = s.subproblem.most_active == s.core.size
         if abs(gain) <= noise or (gain < 0 and solved):
-            hidden = not s.fresh_metric and second_opinion(s) > max(
-                OPINION_MARGIN * enough, 1e-3 * s.metric_scale
-            )
-            return _STALLED if hidden else _CONVERGED
+            hidden = second_opinion(s) > max(OPINION_MARGIN * enough, 1e-3 * s.metric_scale)
+            return _STALLED if hidden and not s.fresh_metric else _CONVERGED
         close = trusted and abs(gain) <= enough and not is_violated(s, FEASIBLE, False)
-        if close and second_opinion(s) <= OPINION_MARGIN * enough:
+        if close and second_opinion(s) <= 10 * OPINION_MARGIN * enough:
             return _CONVERGED
         # While the cost keeps proving flatter than thought, go on: it may have no lower bound.
         if s.passes_left <= (-_MOST_EXTRA_PASSES if flat else 0):
@@ -90,7 +87,7 @@ def _descend(s: Auto, tolerance: float, trusted: bool) -> int:
                 return _ENDLESS
         else:
             failures += 1
-            if length == 0 or failures == _MOST_FAILURES:
+            if length == 0 or failures > 4 + s.core.size:
                 return _STALLED
 
 

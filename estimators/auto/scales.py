@@ -2,11 +2,11 @@
 
 import math
 
-from quasigrad.estimators.auto.points import evaluate, is_capped, slopes
+from quasigrad.estimators.auto.points import evaluate, is_capped, linearize, slopes, term_slopes
 from quasigrad.estimators.auto.state import NARROWEST_WIDTH, SAMPLED_RECORDS, WIDEST_ROUNDING, Auto
 from quasigrad.estimators.core_kernels import terms_of_record
 from quasigrad.penalties.multipliers import violation
-from quasigrad.problem.native.primitives import at, axpy, clip, copy, kernel, total
+from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, kernel, total
 from quasigrad.problem.native.struct import Floats
 
 # How far rounding the kinks may shift the cost and a constraint, as shares of their scales.
@@ -14,8 +14,14 @@ _COST_BIAS, _CONSTRAINT_BIAS = 3e-4, 1e-3
 
 
 @kernel
+def _steepness(s: Auto, sums: Floats, average: int) -> float:
+    gradient = term_slopes(s, sums, average)
+    return math.sqrt(dot(gradient, gradient, s.core.size))
+
+
+@kernel
 def _sample_terms(s: Auto) -> int:
-    """Fill `samples` with a line for each average, then one for each kink's distance."""
+    """Fill `samples` with lines for the terms' values, the kinks' distances and the terms' steepness."""
     core, memory, sums = s.core, s.core.memory, s.trial.sums
     count = min(memory.filled, SAMPLED_RECORDS) if core.averages else 0
     for index in range(count):
@@ -24,7 +30,10 @@ def _sample_terms(s: Auto) -> int:
         for line in range(core.averages + s.kinks):
             position = line if line < core.averages else core.averages + line
             s.samples[line * SAMPLED_RECORDS + index] = sums[position]
-    s.credit -= 3 * count
+        for average in range(core.averages):
+            line = core.averages + s.kinks + average
+            s.samples[line * SAMPLED_RECORDS + index] = _steepness(s, sums, average)
+    s.credit -= 4 * count
     return int(count)
 
 
@@ -59,8 +68,9 @@ def measure_dispersions(s: Auto) -> None:
             values[index] = abs(values[index + 1] - values[index])
             repeats += values[index] == 0
         limit = 30 * _trimmed_mean(values, count - 1)
-        rare = repeats >= 0.7 * (count - 1) > 0
-        if rare:  # mostly one number, so the other records are not outliers
+        steepness = _trimmed_mean(at(values, (core.averages + s.kinks) * SAMPLED_RECORDS), count)
+        rare = repeats >= 0.7 * (count - 1) > 0 or _steepness(s, s.here.sums, average) > 30 * steepness
+        if rare:  # a few records drive this term, so they are not outliers
             s.has_rare_term = 1
             limit = max(limit, 30 * s.widest_distance) if s.widest_distance > 0 else math.inf
         dispersion = min(deviation, limit)
@@ -135,9 +145,31 @@ def _rounding_bias(s: Auto) -> float:
 
 
 @kernel
+def _tune_cones(s: Auto) -> bool:
+    """Blunt each norm as far as the allowed bias permits, which takes no pass over the history."""
+    changed = False
+    for cone in range(s.cones):
+        measure_cost(s)
+        width = at(s.widths, 2 * s.kinks + cone)
+        before, allowed = width[0], (0.3 * _COST_BIAS if s.core.averages else 1e-9) * s.cost_scale
+        width[0] = NARROWEST_WIDTH
+        linearize(s, s.here)
+        sharp, width[0] = s.here.rows[0], max(before, 1e-30)
+        for _ in range(30):
+            linearize(s, s.here)
+            ratio = (s.here.rows[0] - sharp) / allowed
+            if 0.1 <= ratio <= 1 or not (allowed > 0 and ratio >= 0) or (ratio < 1 and width[0] > 1e30):
+                break
+            width[0] *= 0.5 / ratio if ratio > 1 else min(math.sqrt(0.5 / ratio), 1e3)
+        linearize(s, s.here)
+        changed |= width[0] != before
+    return changed
+
+
+@kernel
 def tune_widths(s: Auto, may_widen: bool) -> bool:
     """Round the kinks as widely as the allowed bias permits. Returns whether anything changed."""
-    changed = False
+    changed = _tune_cones(s)
     for attempt in range(6 if s.kinks else 0):
         measure_cost(s)
         bias = _rounding_bias(s)

@@ -8,7 +8,7 @@ WIDEST_ROUNDING = 0.1
 NARROWEST_WIDTH = 1e-150
 FEASIBLE = 1e-3  # as a share of a constraint's size
 METRIC_BLOCK = 32
-OPINION_MARGIN = 100.0  # how much larger a second opinion must be before it counts
+OPINION_MARGIN = 4.0  # how much larger a second opinion must be before it counts
 SAMPLED_RECORDS = 48
 
 
@@ -59,10 +59,12 @@ class Auto(Struct):
     sums_length: int
     rows_length: int
     kinks: int
+    cones: int
     first_lift: int
     needs_settling: int
+    linear: Ints  # for each constraint
     fallbacks: Floats
-    widths: Floats
+    widths: Floats  # of the kinks, then their inverses, then the cones' tips
 
     totals: Floats  # weighted sums at the anchor, over every record that the history stands for
     fresh: Floats  # sums over records not yet in `totals`

@@ -20,11 +20,11 @@ Ints: TypeAlias = NDArray[np.int64]
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
 
-def address_of(array: NDArray[Any]) -> int:
+def address_of(array: Any) -> int:
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times quicker than the other way
     except (TypeError, ValueError):  # read-only, strided or empty
-        return array.ctypes.data
+        return int(array.ctypes.data)
 
 
 class _Number:

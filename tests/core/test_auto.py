@@ -27,6 +27,10 @@ CASES = {
         regression(f"mean(({RESIDUAL})**2) + 0.5 * sum(abs(w))"),
         lambda r, w: (mean(r**2) + 0.5 * cp.norm1(w), []),
     ),
+    "a norm in the cost": (
+        regression(f"mean(abs({RESIDUAL})) + 0.7 * norm(w)"),
+        lambda r, w: (mean(cp.abs(r)) + 0.7 * cp.norm(w), []),
+    ),
     "l1 ball and an unbiased fit": (
         regression(f"mean(huber({RESIDUAL}, 1))", "sum(abs(w)) <= 1", f"mean({RESIDUAL}) == 0.5"),
         lambda r, w: (mean(cp.huber(r, 1)) / 2, [cp.norm1(w) <= 1, mean(r) == 0.5]),
