@@ -84,8 +84,9 @@ def compare_solves():
         ours, seconds = timed(quasigrad.solve, problem_of(case), data=rows)
         optimum, their_seconds = timed(with_cvxpy, case, rows)
         print(
-            f"  {case:22} {seconds:5.2f} s, CVXPY {their_seconds:5.2f} s: {their_seconds / seconds:5.1f} times "
-            f"as fast; {ours.status}, costs differ by {abs(ours.objective / optimum - 1):.0e}"
+            f"  {case:22} {seconds:5.2f} s, CVXPY {their_seconds:5.2f} s: "
+            f"{their_seconds / seconds:5.1f} times as fast; {ours.status}, "
+            f"costs differ by {abs(ours.objective / optimum - 1):.0e}"
         )
 
 
@@ -153,7 +154,7 @@ def folder_cases(folder):
 
 
 def evaluations_to_reach(solution, optimum):
-    """Until a method's own round, not the polish, first has the cost within 1e-4 and the violation within 1e-5."""
+    """Until a round before the polish first has the cost within 1e-4 and the violation within 1e-5."""
     for row in solution.rounds:
         known = row["method"] != "polish" and None not in (row["objective"], row["violation"])
         if known and row["objective"] - optimum <= 1e-4 * max(1, abs(optimum)) and row["violation"] <= 1e-5:
@@ -167,6 +168,8 @@ def compare_methods(cases):
         f"methods on {len(cases)} problems: solved, solved before the polish, median evaluations to get there"
     )
     for method in METHOD_NAMES:
+        if method == "adaptive-gradient":
+            continue  # it would take longer than all the others together
         solved, counts = 0, []
         for problem, optimum in cases:
             solution = quasigrad.solve(problem, method, budget=20_000)

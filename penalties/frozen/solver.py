@@ -88,7 +88,7 @@ class Frozen:
         return rows
 
     def _advice(self, outcome: Outcome, model: Model) -> list[str]:
-        if outcome.status == "out of budget" and self._tally.stop():
+        if self._tally.stop():
             return ["The solve was stopped; this is the best point so far."]
         if outcome.status == "stalled" and model.may_raise_tail:
             return ["A cvar may be wanted higher here, but it can only be minimised or limited from above."]

@@ -145,3 +145,12 @@ def test_a_thousand_variables():
 def test_refusals(content, arguments, words):
     with pytest.raises(quasigrad.QuasigradError, match=words):
         quasigrad.solve(content, **arguments)
+
+
+def test_a_control_table_goes_to_the_control_solver():
+    """Moving one unit in one unit of time at least squared speed takes a steady speed of 1."""
+    control = {"horizon": 1, "states": {"place": {"initial": 0, "rate": "speed"}}, "controls": {"speed": {}}}
+    content = {"minimize": "integral(speed**2)", "subject_to": ["final(place) == 1"], "control": control}
+    assert quasigrad.solve(content).objective == pytest.approx(1, rel=1e-5)
+    with pytest.raises(quasigrad.ProblemError, match="no data or settings"):
+        quasigrad.solve(content, budget=10)
