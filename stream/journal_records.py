@@ -5,6 +5,7 @@ Both keep every column that was sent, not only those in use, so that another pro
 
 import json
 import math
+import re
 import struct
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -24,13 +25,14 @@ MOST_NESTING = 64
 BLOCK_MAGIC = b"QGR1"
 
 _BLOCK_START = struct.Struct("<4sI")
+_BROKEN = re.compile("[\ud800-\udfff]")  # Half a surrogate pair, or a byte that is not UTF-8.
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
-def parse_json(text: bytes, non_finite: Callable[[float], Any] = lambda _: None) -> Any:
-    """Parse JSON, and also NaN, Infinity and numbers beyond float64, so that they cost only their record.
+def parse_json(text: bytes, unusable: Callable[[Any], Any] = lambda _: None) -> Any:
+    """Parse JSON, with faults in single values allowed, so that they cost only their own record.
 
-    Those become null, or what `non_finite` makes of them.
+    NaN, Infinity, numbers beyond float64 and broken text become null, or what `unusable` makes of them.
     """
     check_nesting(text)
     try:
@@ -39,15 +41,27 @@ def parse_json(text: bytes, non_finite: Callable[[float], Any] = lambda _: None)
         pass
 
     def real(digits: str) -> Any:
-        return value if math.isfinite(value := float(digits)) else non_finite(value)
+        return value if math.isfinite(value := float(digits)) else unusable(value)
 
     def whole(digits: str) -> Any:
         return int(digits) if len(digits) <= 20 and -(2**63) <= int(digits) < 2**64 else real(digits)
 
+    def mended(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {_BROKEN.sub("\ufffd", name): mended(inner) for name, inner in value.items()}
+        if isinstance(value, list):
+            return list(map(mended, value))
+        broken = isinstance(value, str) and _BROKEN.search(value)
+        return unusable(_BROKEN.sub("\ufffd", value)) if broken else value
+
     try:
-        lenient = json.loads(text.decode("utf-8-sig"), parse_float=real, parse_int=whole, parse_constant=real)
-        return orjson.loads(orjson.dumps(lenient))
-    except (ValueError, orjson.JSONEncodeError) as error:
+        decoded = text.decode("utf-8-sig", "surrogateescape").rstrip("\0")  # C programs send their final NUL.
+        lenient = json.loads(decoded, parse_float=real, parse_int=whole, parse_constant=real, strict=False)
+        try:
+            return orjson.loads(orjson.dumps(lenient))
+        except orjson.JSONEncodeError:
+            return mended(lenient)
+    except (ValueError, RecursionError) as error:
         raise DataError(f"the message is not JSON: {error}") from None
 
 
@@ -98,7 +112,9 @@ class JsonRecords:
             cells = map(itemgetter(*columns), items)
             packed = b"".join(starmap(pack, cells) if len(columns) > 1 else map(pack, cells))
         except (KeyError, TypeError, struct.error):
-            packed = b"".join(pack(*(_number(_find(item, name)) for name in columns)) for item in items)
+            from quasigrad.stream.records import as_number  # Clients need none of what that module imports.
+
+            packed = b"".join(pack(*(as_number(_find(item, name)) for name in columns)) for item in items)
         return np.frombuffer(packed).reshape(len(items), len(columns))
 
     def keys(self, column: str, start: int, stop: int) -> list[str | None]:
@@ -138,10 +154,6 @@ def _find(record: Any, name: str) -> Any:
         return record.get(name)
     outer, inner = name.split(".", 1)
     return _find(record.get(outer), inner)
-
-
-def _number(value: Any) -> float:
-    return value if isinstance(value, float | int) else math.nan
 
 
 class RowBlock:

@@ -108,7 +108,7 @@ def status(
 
 
 def _print_status(result: dict[str, Any], as_json: bool) -> None:
-    print_result(result, as_json)
+    print_result(result if as_json else without_certificate(result), as_json)
     if as_json:
         return
     daemon = result["daemon"]
@@ -121,6 +121,11 @@ def _print_status(result: dict[str, Any], as_json: bool) -> None:
     print("", *table(facts), sep="\n")
 
 
+def without_certificate(result: dict[str, Any]) -> dict[str, Any]:
+    """A summary would word the gap as this iterate's, though it may be of one long past."""
+    return {name: value for name, value in result.items() if name != "certificate"}
+
+
 def stream_facts(result: dict[str, Any]) -> list[tuple[str, str]]:
     """What a daemon's result holds beyond an optimizer's."""
     newest = result["record_time"]
@@ -129,7 +134,12 @@ def stream_facts(result: dict[str, Any]) -> list[tuple[str, str]]:
         ("Newest record", "none" if newest is None else f"{max(0, time.time() - newest):,.1f} s ago"),
     ]
     if (gap := result.get("certificate", {}).get("gap")) is not None:
-        facts.append(("Gap at the last solve", f"{gap:.3g}"))
+        facts.append(
+            (
+                "Gap at the last solve",
+                f"{gap:.3g}, {result['sequence'] - result['certificate']['sequence']:,} inputs ago",
+            )
+        )
     return facts
 
 

@@ -11,7 +11,7 @@ import orjson
 
 from quasigrad.problem.errors import DataError
 from quasigrad.services.daemon.limits import MOST_MESSAGE_BYTES
-from quasigrad.stream.journal_records import MOST_NESTING, Rows, check_nesting, encode_block, parse_json
+from quasigrad.stream.journal_records import MOST_NESTING, Rows, check_nesting, encode_block
 
 # A request's own fields, and the frames that follow it.
 Batch = tuple[dict[str, Any], list[bytes]]
@@ -30,7 +30,7 @@ def _spelled_out(value: Any) -> bytes:
         text = json.dumps(value, default=_plain).encode()
     except (TypeError, ValueError, RecursionError) as error:
         raise DataError(f"cannot be sent as JSON: {error}") from None
-    parse_json(b"[%b]" % text)  # The daemon could not say which request it was unable to read.
+    check_nesting(text, MOST_NESTING - 1)  # The daemon could not say which request it was unable to read.
     if len(text) > _MOST_BYTES:
         raise DataError(f"{len(text):,} bytes are over the limit of {MOST_MESSAGE_BYTES:,} for a message")
     return text
@@ -81,6 +81,8 @@ def _is_frame(records: Any) -> bool:
 
 def _split(frame: Any) -> tuple[Any, list[str], dict[str, Sequence[Any]]]:
     """A frame's numbers as rows, with their names; and as labels, the columns that could hold keys."""
+    from quasigrad.stream.records import as_number  # Slow to import, and `status` has no use for it.
+
     numbers, labels = {}, {}
     for name in getattr(frame, "columns", frame):
         column = np.asarray(frame[name], object if isinstance(frame[name], list) else None)
@@ -89,9 +91,7 @@ def _split(frame: Any) -> tuple[Any, list[str], dict[str, Sequence[Any]]]:
         if column.dtype.kind in "biuf":
             numbers[str(name)] = column
         elif column.dtype.kind in "OU":
-            numbers[str(name)] = np.array(
-                [float(v) if isinstance(v, Real | Decimal) else np.nan for v in column]
-            )
+            numbers[str(name)] = np.array(list(map(as_number, column.tolist())))
         if column.dtype.kind in "OU" or (column.dtype.kind in "iu" and abs(column).max(initial=0) > 2**53):
             labels[str(name)] = column.tolist()
     if len({len(column) for column in numbers.values()}) != 1:

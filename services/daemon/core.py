@@ -1,11 +1,12 @@
 """The protocol, without sockets: frames go in, and answers and publications come out."""
 
 import logging
+import operator
 import time
-from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import orjson
@@ -13,12 +14,13 @@ import orjson
 from quasigrad.problem.errors import DataError, QuasigradError, suggestion
 from quasigrad.problem.model import Problem
 from quasigrad.services.daemon import messages
-from quasigrad.services.daemon.limits import MOST_MESSAGE_BYTES, PROTOCOL_VERSION
+from quasigrad.services.daemon.limits import MOST_MESSAGE_BYTES, OVERFULL, PROTOCOL_VERSION
 from quasigrad.services.daemon.log import log
 from quasigrad.services.daemon.messages import Permission
-from quasigrad.services.daemon.pipeline import Job, Outcome, Pipeline, internal_error
+from quasigrad.services.daemon.pipeline import JOB_BYTES, Job, Outcome, Pipeline, as_refusal
 from quasigrad.services.daemon.publisher import Publisher
 from quasigrad.services.daemon.solves import Schedule, Solves
+from quasigrad.services.daemon.turns import Finish, Turns
 from quasigrad.services.daemon.updates import Updates
 from quasigrad.stream.journal import Journal
 from quasigrad.stream.journal_inputs import Input, Refusal
@@ -26,8 +28,6 @@ from quasigrad.stream.journal_records import BLOCK_MAGIC, JsonRecords, Records, 
 from quasigrad.stream.journal_state import Answer, StreamState
 
 _JSON_GROWTH = 4  # Parsed JSON takes several times the memory of its text.
-_JOB_BYTES = 256
-_OVERFULL = 4.0
 _MOST_ENVELOPE_FRAMES = 8
 
 
@@ -61,7 +61,7 @@ class Core:
         self._endpoints = settings.endpoints
         self._no_records = _why_no_records(state.optimizer.problem)  # No update can change this.
         self._counts = {"malformed": 0, "refused": 0, "duplicates": 0}
-        self._queued_by_peer: Counter[bytes] = Counter()
+        self._turns = Turns(self._pipeline)
         self._answers: list[list[bytes]] = []
         self._stopping: Refusal | None = None
         self._closed = False
@@ -91,13 +91,18 @@ class Core:
         }
 
     def seconds_to_spare(self, now: float) -> float:
-        return 0.0 if self._pipeline.has_work else self.publisher.seconds_to_spare(now)
+        return (
+            0.0 if self._pipeline.has_work or self._turns.has_work else self.publisher.seconds_to_spare(now)
+        )
 
     def advance(self, now: float) -> None:
+        if self._turns.has_work:
+            self._turns.advance()
         self._updates.advance()
         self._solves.advance(now)
         self._pipeline.advance(now)
-        self._updates.advance()
+        self._updates.advance()  # Again, for one whose turn came just now.
+        self._solves.advance(now)
         self.publisher.advance(now, busy=self._pipeline.has_work)
 
     def take_answers(self) -> list[list[bytes]]:
@@ -111,11 +116,11 @@ class Core:
 
     def close(self, now: float) -> bool:
         """Call between turns until it is True: the queue is then empty, and a last checkpoint is stored."""
-        if not self._pipeline.length and not self._closed:
+        if not (self._pipeline.length or self._turns.has_work or self._closed):
             self._closed = True
             self._pipeline.checkpoint(now)
             self._pipeline.advance(now)
-        return not self._pipeline.length
+        return self._closed and not self._pipeline.length
 
     def receive_data(self, frames: list[bytes]) -> None:
         """Messages from the data socket. Neighbouring JSON ones become one input, and one kernel call."""
@@ -150,7 +155,7 @@ class Core:
     def _push(self, records: Records, size: int) -> None:
         if len(records):
             item = Input("records", time.time(), {}, records)
-            self._pipeline.submit(Job(item, self._set_aside, size + _JOB_BYTES, keep_trying=True))
+            self._pipeline.submit(Job(item, self._set_aside, size + JOB_BYTES, keep_trying=True))
 
     def _set_aside(self, outcome: Outcome) -> None:
         if isinstance(outcome, QuasigradError):
@@ -167,54 +172,78 @@ class Core:
         def answer(outcome: Outcome) -> None:
             self._answers.append([*envelope, orjson.dumps(self._worded(outcome) | echoed)])
 
+        size = sum(map(len, frames))
+        request: messages.Request | QuasigradError
         try:
-            if (size := sum(map(len, frames))) > MOST_MESSAGE_BYTES:
+            if size > MOST_MESSAGE_BYTES:
                 raise _too_large(size)
             message = parse_json(frames[0])
+            if isinstance(message, dict) and message.get("op") != "records":
+                # Outside records, null would lift a bound or leave a field out, so nothing may become it.
+                message = parse_json(frames[0], str)
             echoed |= messages.request_id(message)
-            if isinstance(message, dict) and message.get("op") == "update":
-                message = parse_json(
-                    frames[0], str
-                )  # Here null would lift a bound, so NaN must not become it.
             request = messages.parse_request(message)
             if request.needs not in permissions:
                 raise Refusal("denied", f"{request.op}: this key lacks --may-{request.needs.value}")
             if isinstance(request, messages.Numbered):
                 echoed |= request.numbering()
-            self._handle(peer, request, frames, answer)
         except Exception as error:
-            refusal = error if isinstance(error, QuasigradError) else internal_error(error)
-            self._in_turn(peer, "request" in echoed, lambda _: answer(refusal))
+            request = as_refusal(error)
+        size += JOB_BYTES + (_JSON_GROWTH - 1) * len(frames[0])
+        handle = partial(self._handle, peer, "request" not in echoed, request, frames[1:], size, answer)
+        if "request" in echoed or not self._turns.must_wait(peer):
+            handle()
+        elif not self._turns.hold(peer, handle, size):
+            answer(Refusal("busy", "too many requests are waiting for an update or a solve to end"))
 
     def _handle(
-        self, peer: bytes, request: messages.Request, frames: list[bytes], answer: Callable[[Outcome], None]
+        self,
+        peer: bytes,
+        in_order: bool,
+        request: messages.Request | QuasigradError,
+        blocks: list[bytes],
+        size: int,
+        answer: Finish,
     ) -> None:
-        if len(frames) > 1 + isinstance(request, messages.Records):
-            raise QuasigradError(f"{request.op}: the request has {len(frames)} frames, which is too many")
-        if isinstance(request, messages.Status):
-            self._in_turn(peer, request.request is not None, lambda _: answer(self._status(request)))
-        elif self._stopping:
-            raise self._stopping
-        elif isinstance(request, messages.Update):
-            self._updates.submit(request.changes(), len(frames[0]), answer)
-        elif isinstance(request, messages.Solve):
-            self._solves.submit(request.method, request.adopt, self._state.known_key(request.key), answer)
-        elif self._pipeline.fullness >= _OVERFULL:
-            raise Refusal("busy", "the queue is full; wait for answers before sending more")
-        else:
-            item = self._input(request, frames[1:])
-            size = _JOB_BYTES + _JSON_GROWTH * len(frames[0]) + sum(map(len, frames[1:]))
-            if self._state.sources.has_applied(item):
-                self._in_turn(peer, request.request is not None, lambda _: answer({"duplicate": True}))
+        in_turn = partial(self._turns.after_inputs, peer) if in_order else operator.call
+        try:
+            if isinstance(request, QuasigradError):
+                raise request
+            if len(blocks) > isinstance(request, messages.Records):
+                raise DataError(f"{request.op}: the request has {1 + len(blocks)} frames, which is too many")
+            if isinstance(request, messages.Status):
+                in_turn(lambda: answer(self._status(request)))
+            elif isinstance(request, messages.Update | messages.Solve):
+                finish = self._turns.pause(peer, answer) if in_order else answer
+                in_turn(lambda: self._start(request, size, finish))
+            elif self._stopping:
+                in_turn(partial(answer, self._stopping))
+            elif self._pipeline.fullness >= OVERFULL:
+                raise Refusal("busy", "the queue is full; wait for answers before sending more")
+            elif self._state.sources.has_applied(item := self._input(request, blocks)):
+                in_turn(lambda: answer({"duplicate": True}))
             else:  # A resend of an input that is still queued is told from it when its own turn comes.
-                self._enqueue(peer, item, size, answer)
+                self._turns.enqueue(peer, item, size, answer)
+        except Exception as error:
+            in_turn(partial(answer, as_refusal(error)))
+
+    def _start(self, request: messages.Update | messages.Solve, size: int, answer: Finish) -> None:
+        try:
+            if self._stopping:
+                answer(self._stopping)
+            elif isinstance(request, messages.Update):
+                self._updates.submit(request.changes(), size, answer)
+            else:
+                self._solves.submit(request.method, request.adopt, self._state.known_key(request.key), answer)
+        except Exception as error:
+            answer(as_refusal(error))
 
     def _status(self, request: messages.Status) -> Outcome:
         try:
             key = self._state.known_key(request.key)
-        except QuasigradError as error:
-            return error
-        answer = {"result": self.publisher.result(key), "daemon": self.figures()}
+            answer = {"result": self.publisher.result(key), "daemon": self.figures()}
+        except Exception as error:
+            return as_refusal(error)
         if request.problem:
             problem = self._state.optimizer.problem
             answer["problem"] = problem.to_dict() | {"columns": problem.columns}
@@ -246,23 +275,6 @@ class Core:
         if (by := problem.spec.stream.by) is not None and by not in block.names():
             raise DataError(f"the block has no column or labels {by!r}, which holds the fleet's keys")
         return block
-
-    def _in_turn(self, peer: bytes, identified: bool, finish: Callable[[Outcome], None]) -> None:
-        """A peer that does not identify its requests can match answers only by their order."""
-        if identified or peer not in self._queued_by_peer or self._pipeline.fullness >= 2 * _OVERFULL:
-            finish({})
-        else:
-            self._enqueue(peer, None, _JOB_BYTES, finish)
-
-    def _enqueue(self, peer: bytes, item: Input | None, size: int, then: Callable[[Outcome], None]) -> None:
-        def finish(outcome: Outcome) -> None:
-            self._queued_by_peer[peer] -= 1
-            if not self._queued_by_peer[peer]:
-                del self._queued_by_peer[peer]
-            then(outcome)
-
-        self._queued_by_peer[peer] += 1
-        self._pipeline.submit(Job(item, finish, size))
 
     def _worded(self, outcome: Outcome) -> Answer:
         if not isinstance(outcome, QuasigradError):

@@ -15,7 +15,8 @@ MOST_WAITING_UPDATES = 1024
 MOST_WAITING_SOLVES = 4
 MOST_SOLVE_SECONDS = 600.0
 
-# Past these the daemon reads no more than it gets through. At four times these it refuses.
+# Past these the daemon reads no more than it gets through. At OVERFULL times these it refuses.
+OVERFULL = 4
 QUEUE_BYTES = 32 * 2**20
 QUEUE_INPUTS = 4096
 # It also holds back at this much work, so that an update does not wait long behind a flood.

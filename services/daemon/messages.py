@@ -3,12 +3,14 @@
 from enum import Enum
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from quasigrad.problem.errors import QuasigradError, suggestion
 from quasigrad.services.daemon.limits import MOST_NAME_LENGTH, MOST_STEPS, UPDATABLE
 
 Name = Annotated[str, Field(min_length=1, max_length=MOST_NAME_LENGTH)]
+# Languages with one kind of number may write 3 as 3.0.
+Whole = Annotated[int, BeforeValidator(lambda n: int(n) if type(n) is float and n.is_integer() else n)]
 
 
 class Permission(Enum):
@@ -24,14 +26,14 @@ class Request(BaseModel):
     needs: ClassVar[Permission] = Permission.FEED
 
     op: str
-    request: Name | int | None = None
+    request: Name | Whole | None = None
 
 
 class Numbered(Request):
     """A request that may carry a number, and can then be resent safely."""
 
     source: Name | None = None
-    seq: Annotated[int, Field(ge=1, lt=2**63)] | None = None
+    seq: Annotated[Whole, Field(ge=1, lt=2**63)] | None = None
 
     @model_validator(mode="after")
     def _both_or_neither(self) -> Self:
@@ -46,7 +48,7 @@ class Numbered(Request):
 class Status(Request):
     needs = Permission.READ
 
-    key: str | int | None = None
+    key: str | Whole | None = None
     problem: bool = False
 
 
@@ -55,7 +57,7 @@ class Records(Numbered):
 
 
 class Step(Numbered):
-    count: Annotated[int, Field(ge=1, le=MOST_STEPS)] = 1
+    count: Annotated[Whole, Field(ge=1, le=MOST_STEPS)] = 1
 
 
 class Ask(Request):
@@ -63,7 +65,7 @@ class Ask(Request):
 
 
 class Tell(Numbered):
-    id: int
+    id: Whole
     readings: dict[str, Any] | None
 
 
@@ -87,7 +89,7 @@ class Solve(Request):
 
     method: Name = "auto"
     adopt: bool = False
-    key: str | int | None = None
+    key: str | Whole | None = None
 
 
 _REQUESTS: dict[str, type[Request]] = {
@@ -98,7 +100,7 @@ _REQUESTS: dict[str, type[Request]] = {
 def request_id(message: Any) -> dict[str, Any]:
     """The part of a message that its answer repeats, however wrong the rest may be."""
     value = message.get("request") if isinstance(message, dict) else None
-    usable = isinstance(value, int) or (isinstance(value, str) and len(value) <= MOST_NAME_LENGTH)
+    usable = isinstance(value, int | float) or (isinstance(value, str) and len(value) <= MOST_NAME_LENGTH)
     return {"request": value} if usable else {}
 
 
@@ -112,10 +114,14 @@ def parse_request(message: Any) -> Request:
             f"unknown op {op!r}; use one of {', '.join(_REQUESTS)}.{suggestion(op, _REQUESTS)}"
         )
     model = _REQUESTS[op]
-    if unknown := next((name[:MOST_NAME_LENGTH] for name in message if name not in model.model_fields), None):
-        raise QuasigradError(f"{op}: unknown field {unknown!r}.{suggestion(unknown, model.model_fields)}")
+    fields = model.model_fields
+    for unknown in (name[:MOST_NAME_LENGTH] for name in message if name not in fields):
+        raise QuasigradError(f"{op}: unknown field {unknown!r}.{suggestion(unknown, fields)}")
+    given = {
+        name: value for name, value in message.items() if value is not None or fields[name].is_required()
+    }
     try:
-        return model.model_validate(message)
+        return model.model_validate(given)
     except ValidationError as error:
         first = error.errors(include_input=False)[0]
         place = "".join(f"{part}: " for part in first["loc"][:1])

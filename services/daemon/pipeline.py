@@ -24,6 +24,8 @@ from quasigrad.stream.journal_state import Answer, StreamState
 Outcome = Answer | QuasigradError
 Value = TypeVar("Value")
 
+JOB_BYTES = 256  # What a job takes besides its content.
+
 _TURN_SECONDS = 0.02
 _FIRST_SLICE, _LARGEST_SLICE = 16, 2**17
 _GROUP_BYTES = QUEUE_BYTES // 4
@@ -44,8 +46,10 @@ class Job:
     id: int | None = None
 
 
-def internal_error(error: Exception) -> Refusal:
-    """Call while handling a fault of the daemon's own. It costs one request, and the daemon goes on."""
+def as_refusal(error: Exception) -> QuasigradError:
+    """Call while handling the error. A fault of the daemon's own costs one request, and no more."""
+    if isinstance(error, QuasigradError):
+        return error
     log(logging.ERROR, "internal_error", repr(error), traceback=traceback.format_exc())
     return Refusal("internal", f"the daemon failed: {error!r}")
 
@@ -53,10 +57,8 @@ def internal_error(error: Exception) -> Refusal:
 def outcome_of(future: Future[Value]) -> Value | QuasigradError:
     try:
         return future.result()
-    except QuasigradError as error:
-        return error
     except Exception as error:
-        return internal_error(error)
+        return as_refusal(error)
 
 
 class Pipeline:
@@ -136,7 +138,7 @@ class Pipeline:
             except QuasigradError as error:
                 outcome = error
             except Exception as error:
-                outcome = internal_error(error)
+                outcome = as_refusal(error)
                 self._work_seconds = float("inf")  # Checkpoint now, so that no restart meets it again.
             self._applying = None
             if job.content.kind == "update":

@@ -9,6 +9,7 @@ from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
+from quasigrad.penalties.frozen.settings import Settings
 from quasigrad.problem.errors import QuasigradError
 from quasigrad.problem.model import Problem
 from quasigrad.services.daemon.limits import MOST_WAITING_SOLVES
@@ -62,6 +63,7 @@ class Solves:
 
     def submit(self, method: str, adopt: bool, key: Key, finish: Callable[[Outcome], None]) -> None:
         check_solvable(self._state.member(key).problem)
+        Settings(method=method)  # Refuses an unknown one without a wait for the solves before it.
         if len(self._waiting) >= MOST_WAITING_SOLVES:
             raise Refusal("busy", f"{len(self._waiting)} solves are waiting already")
         self._waiting.append(_Solve(method, adopt, key, finish))

@@ -119,7 +119,7 @@ def test_a_client_takes_frames_and_odd_values_and_refuses_what_the_daemon_could_
         client.send([*({"usage": value, "at": datetime.date(2020, 1, 1)} for value in values[200:]), *odd])
         with pytest.raises(DataError, match="nested"):
             client.send({"usage": 1, "deep": json.loads("[" * 70 + "]" * 70)})
-        with pytest.raises(DataError, match="not JSON"):
+        with pytest.raises(DaemonError, match="minimize"):
             client.update(minimize="\ud800")
         result = client.status()
     assert (result["x"], result["records"], result["skipped"]) == (unbroken(ROWS)["x"], 300, 4)

@@ -53,7 +53,7 @@ def test_a_full_disk_refuses_requests_and_holds_pushed_records(tmp_path, monkeyp
         with monkeypatch.context() as patch:
             patch.setattr(bench.journal, "append", no_space)
             bench.push(as_records(ROWS[100:110]))
-            for request in (numbered(2), numbered(2), {"op": "update"} | LIVE):
+            for request in (numbered(2), numbered(2), {"op": "update", "request": 1} | LIVE):
                 bench.submit(request)
             bench.settle()
             assert [answer["code"] for answer in bench.settle(seconds=2)] == ["storage"] * 3

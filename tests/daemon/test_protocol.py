@@ -3,14 +3,15 @@
 import json
 import math
 import time
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from daemon.harness import Bench, as_records, assert_same, block, unbroken, usage
+from daemon.harness import Bench, as_records, assert_same, block, started, unbroken, usage
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from quasigrad.services.daemon import pipeline
+from quasigrad.services.daemon import pipeline, turns
 from quasigrad.services.daemon.messages import Permission
 from quasigrad.stream import journal_inputs
 
@@ -37,6 +38,20 @@ def test_every_way_of_sending_gives_the_bits_of_the_library():
     assert_same(bench.result(), unbroken(ROWS, seed=5) | {"sequence": 300, "revision": 0})
 
 
+def test_text_is_read_as_the_library_reads_it():
+    records = [{"usage": text} for text in ("3.5", " 1e1 ", "NA", "", "1_0", "inf", "7")]
+    bench = Bench()
+    bench.push(records)
+    assert_same(bench.result(), unbroken(np.array([[3.5], [10], *[[math.nan]] * 4, [7]])))
+
+
+def test_whole_numbers_may_have_a_point_and_optional_fields_may_be_null():
+    bench = Bench()
+    assert bench.ask(numbered(1.0) | {"request": None}) == {"ok": True, "source": "meter", "seq": 1}
+    assert "seq" in bench.ask(numbered(2.5))["error"]
+    assert bench.ask({"op": "status", "problem": None})["ok"]
+
+
 def test_what_has_arrived_is_one_kernel_call(monkeypatch):
     bench, calls = Bench(), []
     monkeypatch.setattr(type(bench.state.optimizer), "learn_many", lambda _, rows: calls.append(len(rows)))
@@ -46,7 +61,11 @@ def test_what_has_arrived_is_one_kernel_call(monkeypatch):
 
 def test_bad_records_do_not_cost_the_others():
     bench = Bench()
-    bad = [{"usage": value} for value in (math.nan, math.inf, 10**400, 1e300, None, "7", [7])] + [{}, 7, []]
+    bad = [{"usage": value} for value in (math.nan, math.inf, 10**400, 1e300, None, "\ud800", [7])] + [
+        {},
+        7,
+        [],
+    ]
     assert bench.ask({"op": "records", "records": [*as_records(ROWS[:5]), *bad, *as_records(ROWS[5:9])]})[
         "ok"
     ]
@@ -128,6 +147,8 @@ def test_any_pushed_message_is_counted_and_moves_nothing_unless_it_is_used(warm,
         ([{"op": "status"}, b"more"], "2 frames"),
         ([{"op": "status", "key": "a"}], "fleet"),
         ([{"op": "ask"}], "measured"),
+        ([{"op": "solve", "method": "morison-a"}], "Did you mean 'morrison-a'"),
+        ([{"op": "update", "parameters": {"price": 2}, "minimize": "\ud800"}], "minimize"),
         ([{"op": "step"}], "data"),
         ([b"[" * 100_000], "nested"),
         ([b" " * (2**24 + 1)], "limit"),
@@ -155,6 +176,36 @@ def test_requests_without_ids_are_answered_in_order():
     early, first, status, wrong, second = bench.settle()
     assert (early["result"]["records"], status["result"]["records"]) == (0, 10)
     assert (first["seq"], wrong["ok"], second["seq"]) == (1, False, 2)
+
+
+@pytest.mark.parametrize("durable", [False, True])
+def test_requests_without_ids_wait_for_their_own_update_only(durable, tmp_path):
+    with started(tmp_path) if durable else nullcontext(Bench()) as bench:
+        bench.workers.compiler.held = True
+        first, second = {"parameters": {"price": 3}}, {"variables": {"contract": {"upper": 9}}}
+        updates = [{"op": "update"} | changes for changes in ({}, first, {"minimize": "("}, second)]
+        for message in (numbered(1), *updates[:3], numbered(2, ROWS), b"?", updates[3], {"op": "status"}):
+            bench.submit(message)
+        assert [answer["ok"] for answer in bench.settle()] == [True, False]
+        assert bench.ask({"op": "status"}, peer=b"other")["result"]["records"] == 10
+        assert bench.result()["revision"] == 0
+        bench.workers.compiler.release()
+        answers = bench.settle()
+        assert [answer["ok"] for answer in answers] == [True, False, True, False, True, True]
+        assert_same(answers[-1]["result"], unbroken(ROWS[:10], first, ROWS, second))
+
+
+def test_requests_held_behind_an_update_are_limited_and_all_answered_on_stopping(monkeypatch):
+    monkeypatch.setattr(turns, "QUEUE_INPUTS", 1)
+    bench = Bench()
+    bench.workers.compiler.held = True
+    for message in ({"op": "update", "parameters": {"price": 3}}, *map(numbered, range(1, 6))):
+        bench.submit(message)
+    assert [(answer["code"], answer["seq"]) for answer in bench.settle()] == [("busy", 5)]
+    bench.core.stop_requests()
+    assert not bench.core.close(bench.now)
+    assert [answer["code"] for answer in bench.settle()] == ["stopping"] * 5
+    assert bench.core.close(bench.now)
 
 
 def test_a_repeat_is_acknowledged_once_more_and_a_gap_is_refused():

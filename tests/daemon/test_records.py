@@ -31,8 +31,13 @@ def test_nesting_is_counted_outside_strings_only(depth, text, with_nan):
             parse_json(json.dumps(value).encode())
 
 
+def test_broken_text_costs_only_itself():
+    text = b'[{"t": "\xb0C", "\xb0": 1}, "\\ud800", "\\ud83d\\ude00", "a\tb"]\0'
+    assert parse_json(text) == [{"t": None, "\ufffd": 1}, None, "\U0001f600", "a\tb"]
+
+
 def test_whatever_is_not_a_number_is_missing_and_survives_storage():
-    items = [{"a": 1, "b": {"c": 2.5}}, {"a": "1", "b.c": True}, {"a": [1], "b": 3}, None, "ab", [1, 2], {}]
+    items = [{"a": 1, "b": {"c": 2.5}}, {"a": "one", "b.c": True}, {"a": [1], "b": 3}, None, "ab", [1, 2], {}]
     expected = [[1, 2.5], [NAN, 1], *[[NAN, NAN]] * 5]
     for records in (JsonRecords(items), decode_records(JsonRecords(items).encoded())):
         np.testing.assert_array_equal(records.rows(["a", "b.c"], 0, 7), expected)

@@ -61,7 +61,7 @@ def test_the_stream_goes_on_during_a_solve_whose_point_may_go_out_of_date(
     bench = Bench(SLUGGISH | {"stream": stream})
     bench.push(as_records(ROWS))
     bench.workers.solver.held = True
-    bench.submit({"op": "solve", "adopt": True})
+    bench.submit({"op": "solve", "adopt": True}, peer=b"operator")
     assert bench.settle() == [] and bench.ask(meanwhile)["ok"]
     bench.workers.solver.release()
     assert [answer["adopted"] for answer in bench.settle()] == [adopted]
