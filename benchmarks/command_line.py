@@ -124,6 +124,8 @@ def throughput() -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         os.environ["QUASIGRAD_CACHE"] = str(Path(folder, "cache"))
+        # Installed packages have bytecode. An editable checkout gets its own only if it may write it.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         measure(sys.executable, "-c", WRITE_LOGS)
         start_up()
         throughput()

@@ -9,12 +9,13 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
 
-from quasigrad.problem.errors import DataError, QuasigradError, suggestion
+from quasigrad.problem.errors import DataError, ProblemError, QuasigradError, suggestion
 from quasigrad.problem.model import Problem
 from quasigrad.stream.fleet import Fleet
 from quasigrad.stream.fleet_logs import only_shard, read_for
-from quasigrad.stream.fleet_replay import nothing_used, overview, replay_fleet
+from quasigrad.stream.fleet_replay import overview, replay_fleet
 from quasigrad.stream.logs.batch import Notes
+from quasigrad.stream.logs.reader import nothing_used
 from quasigrad.stream.optimizer import Optimizer
 
 MAX_TASKS = 100_000
@@ -60,7 +61,10 @@ def plan_runs(
             )
         check_size(len(values))
         for value in values:
-            problem.updated(parameters={name: value})
+            try:
+                problem.updated(parameters={name: value})
+            except ProblemError as error:
+                raise problem.error(f"with {name} = {value}", str(error).removeprefix("update: ")) from None
     check_size(len(log_sets) * math.prod(map(len, grid.values())) * len(seeds))
     settings = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     return [
@@ -111,10 +115,8 @@ def lines_of(run: Run, outcomes: Iterable[Outcome]) -> Iterator[Line]:
     parts = list(outcomes)
     results = {key: result for part in parts for key, result in part.results.items()}
     error = next((part.error for part in parts if part.error), None)
-    if error is None and not any(result["records"] for result in results.values()):
-        error = (
-            f"{', '.join(run.logs)}: {nothing_used(sum((Counter(p.skipped_by) for p in parts), Counter()))}"
-        )
+    if error is None and run.logs and not any(result["records"] for result in results.values()):
+        error = str(nothing_used(run.logs, sum((Counter(part.skipped_by) for part in parts), Counter())))
     if error is not None:
         yield run.label() | {"key": None, "error": error}
         return

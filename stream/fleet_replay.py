@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -69,13 +69,3 @@ def overview(fleet: Fleet) -> dict[str, Any]:
         "warnings": fleet.warnings(),
         "keys": {key: result.to_dict() for key, result in results.items()},
     }
-
-
-def nothing_used(skipped_by: Mapping[str, int]) -> str:
-    """Why a log gave no usable record."""
-    counts = ", ".join(f"{count:,} for {name!r}" for name, count in Counter(skipped_by).most_common(3))
-    return (
-        f"every record was skipped for want of a usable value: {counts}."
-        if counts
-        else "there are no records."
-    )

@@ -1,8 +1,10 @@
 """The `quasigrad` command. Commands live in modules of their own and import what is heavy when they run."""
 
 import atexit
+import errno
 import gc
 import io
+import os
 import signal
 import sys
 from typing import Annotated
@@ -66,9 +68,23 @@ def main() -> None:
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="quasigrad")
+        try:
+            app(prog_name="quasigrad")
+        finally:
+            print(end="", flush=True)
     except QuasigradError as error:
         print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EPIPE):
+            raise
+        # Python would otherwise try the same output again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        if error.errno == errno.EPIPE:
+            sys.exit(1)
+        print(
+            f"error: {error.filename or 'the output'} cannot be written: {error.strerror}.", file=sys.stderr
+        )
         sys.exit(2)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)

@@ -9,10 +9,10 @@ from typing import Annotated
 import typer
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.services.cli.extras import require_extra
 from quasigrad.services.cli.remote import ControlOption, KeyOption, ServerKeyOption, connect
 from quasigrad.services.cli.signals import Interruption
 from quasigrad.services.daemon.limits import CONTROL_ENDPOINT
+from quasigrad.stream.extras import require_extra
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Join a daemon to another protocol.")
 

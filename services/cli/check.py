@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from quasigrad.problem.constraints import Constraint
     from quasigrad.problem.model import Problem
 
+_READS_NO_LOG = "this problem reads no columns, so there is nothing to find in a log."
 _METHODS = {
     "auto": "chooses its own steps, scales and penalties",
     "gradient": "projected generalized gradient steps",
@@ -30,9 +31,13 @@ def check(
 ) -> None:
     """Explain a problem's sizes, constraints and method."""
     from quasigrad.penalties.schedules import check_schedules, schedule_warnings
-    from quasigrad.problem.model import load_problem
+    from quasigrad.problem.model import Problem, read_toml
 
-    problem = load_problem(problem_file)
+    content = read_toml(problem_file)
+    if "control" in content:
+        _check_control(content, str(problem_file), bool(logs), as_json)
+        return
+    problem = Problem(content, origin=str(problem_file))
     check_schedules(problem)
     findings: dict[str, Any] = {
         "variables": problem.size,
@@ -53,26 +58,77 @@ def _read_through(problem: "Problem", logs: list[str], findings: dict[str, Any])
     import numpy as np
 
     from quasigrad.stream.logs.batch import Notes
-    from quasigrad.stream.logs.reader import read_batches
+    from quasigrad.stream.logs.reader import nothing_used, read_batches
+    from quasigrad.stream.records import WILD
 
     if not problem.columns:
-        raise problem.error("data", "this problem reads no columns, so there is nothing to find in a log.")
+        raise problem.error("data", _READS_NO_LOG)
     notes, stream = Notes(), problem.spec.stream
-    records, gaps = 0, np.zeros(len(problem.columns), int)
+    records, whole, gaps = 0, 0, np.zeros(len(problem.columns), int)
     for batch in read_batches(logs, problem.columns, stream, key=stream.by, notes=notes):
-        records += len(batch.rows)
-        gaps += np.count_nonzero(~np.isfinite(batch.rows), axis=0)
-    findings["records"] = records
-    findings["missing"] = {
-        name: count for name, count in zip(problem.columns, gaps.tolist(), strict=True) if count
-    }
+        present = np.abs(batch.rows) < WILD
+        records += len(present)
+        whole += int(np.count_nonzero(present.all(axis=1)))
+        gaps += np.count_nonzero(~present, axis=0)
+    missing = {name: count for name, count in zip(problem.columns, gaps.tolist(), strict=True) if count}
+    if not whole:
+        raise nothing_used(logs, missing, notes.messages())
+    findings |= {"records": records, "missing": missing}
     findings["warnings"] += notes.messages()
+
+
+def _check_control(content: dict[str, Any], origin: str, has_logs: bool, as_json: bool) -> None:
+    from quasigrad.penalties.control.model import ControlProblem
+
+    problem = ControlProblem(content, origin)
+    if has_logs:
+        raise problem.error("control", _READS_NO_LOG)
+    spec, limits = problem.spec, problem.limits
+    states = sum(at.stop - at.start for at in problem.states.values())
+    findings = {
+        "controls": problem.control_count,
+        "states": states,
+        "horizon": problem.horizon,
+        "constraints": [
+            {"formula": limit.formula, "size": limit.excess.size, "along_path": limit.along_path}
+            for limit in limits
+        ],
+        "method": "adaptive-cg",
+        "warnings": [],
+    }
+    counts = {
+        "control": problem.control_count,
+        "state": states,
+        "constraint": problem.path_rows + problem.final_rows,
+        "parameter": len(spec.parameters),
+    }
+    facts = [
+        _goal(problem.sign, spec.minimize or spec.maximize or ""),
+        ("Sizes", _counted(counts)),
+        ("Horizon", f"{problem.horizon:g}, in up to {spec.control.max_pieces:,} pieces"),
+        ("Method", "adaptive-cg: conjugate gradients, on a grid that is refined as they converge"),
+        ("Run with", "solve"),
+    ]
+    constraints = [
+        (
+            shortened(limit.formula),
+            f"{limit.excess.size:,}",
+            "penalty, " + ("at all times" if limit.along_path else "at the horizon"),
+        )
+        for limit in limits
+    ]
+    details = sections(
+        [("Control", "Size", "Lower", "Upper"), *_bounds(problem.controls, problem.lower, problem.upper)],
+        [("Constraint", "Size", "Held by"), *constraints],
+        warnings=(),
+    )
+    print(json.dumps(findings) if as_json else "\n".join([*table(facts), *details]))
 
 
 def _explanation(problem: "Problem", findings: dict[str, Any]) -> Iterator[str]:
     spec = problem.spec
     facts = [
-        ("Minimize" if problem.sign == 1 else "Maximize", shortened(problem.formula or "", 90)),
+        _goal(problem.sign, problem.formula),
         ("Sizes", _sizes(problem)),
         ("Method", f"{spec.method.name}: {_METHODS[spec.method.name]}"),
         *((name.title(), shortened(getattr(spec.method, name))) for name in problem.schedules),
@@ -86,17 +142,13 @@ def _explanation(problem: "Problem", findings: dict[str, Any]) -> Iterator[str]:
         facts.append(("Logs", f"{findings['records']:,} records"))
     yield from table(facts)
 
-    variables = [
-        (name, f"{at.stop - at.start:,}", _span(problem.lower[at]), _span(problem.upper[at]))
-        for name, at in problem.slices.items()
-    ]
     constraints = [
         (shortened(limit.formula), f"{limit.excess.size:,}", _handling(limit))
         for limit in problem.constraints
     ]
     missing = [(shortened(name), f"{count:,}") for name, count in findings.get("missing", {}).items()]
     yield from sections(
-        [("Variable", "Size", "Lower", "Upper"), *variables],
+        [("Variable", "Size", "Lower", "Upper"), *_bounds(problem.slices, problem.lower, problem.upper)],
         [("Constraint", "Size", "Held by"), *constraints],
         [("Column", "Records with no reading"), *missing],
         warnings=findings["warnings"],
@@ -110,6 +162,10 @@ def _sizes(problem: "Problem") -> str:
         "measured reading" if problem.spec.measured else "column": len(problem.columns),
         "parameter": len(problem.spec.parameters),
     }
+    return _counted(counts)
+
+
+def _counted(counts: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
 
 
@@ -125,6 +181,15 @@ def _memory(problem: "Problem") -> str:
         + ", since the last drift" * stream.drift
         + (f", for each {printable(stream.by)}" if stream.by else "")
     )
+
+
+def _goal(sign: int, formula: str) -> tuple[str, str]:
+    return "Minimize" if sign == 1 else "Maximize", shortened(formula, 90)
+
+
+def _bounds(places: dict[str, slice], lower: Any, upper: Any) -> Iterator[tuple[str, ...]]:
+    for name, at in places.items():
+        yield name, f"{at.stop - at.start:,}", _span(lower[at]), _span(upper[at])
 
 
 def _span(bounds: Any) -> str:

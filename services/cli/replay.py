@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from quasigrad.problem.errors import DataError, QuasigradError
+from quasigrad.problem.errors import QuasigradError
 from quasigrad.services.cli.certify import CertifyOption, certified
 from quasigrad.services.cli.options import JsonOption, ProblemArgument, SeedOption
 from quasigrad.services.cli.output import print_result
@@ -73,6 +73,7 @@ def replay(
         return
     from quasigrad.stream.fleet_logs import read_for
     from quasigrad.stream.logs.batch import Notes
+    from quasigrad.stream.logs.reader import nothing_used
 
     notes = Notes()
     stopped = session.interruption.requested
@@ -87,7 +88,7 @@ def replay(
 
         result = session.drive("records", feed)
     if not result.records and not stopped():
-        raise _nothing_used(logs, result, notes.messages())
+        raise nothing_used(logs, result.skipped_by, [*notes.messages(), *result.warnings])
     remarks = ["with --report, the folder is read as a log: without the daemon's updates."] if folder else []
     session.conclude(result, [*notes.messages(), *remarks], as_json, certify)
 
@@ -187,15 +188,3 @@ class _Session:
 def _started(batches: Iterator["Batch"]) -> Iterator["Batch"]:
     """Read the first batch now, so that a wrong column is reported before any wait for the compiler."""
     return itertools.chain(list(itertools.islice(batches, 1)), batches)
-
-
-def _nothing_used(logs: Sequence[str], result: "Result", remarks: Sequence[str]) -> DataError:
-    from quasigrad.stream.logs.source import log_name
-
-    where = log_name(logs[0]) + (f" and {len(logs) - 1} more" if len(logs) > 1 else "")
-    if not result.skipped:
-        return DataError(f"{where}: there are no records under the header.")
-    causes = sorted(result.skipped_by.items(), key=lambda cause: -cause[1])[:3]
-    counts = ", ".join(f"{count:,} for {name!r}" for name, count in causes if count)
-    message = f"{where}: every record was skipped for want of a usable value: {counts}."
-    return DataError("\n    ".join([message, *result.warnings[:3], *remarks[:3]]))

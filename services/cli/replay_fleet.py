@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
-from quasigrad.problem.errors import DataError
 from quasigrad.services.cli.output import sections, shortened, table
 from quasigrad.services.cli.progress import progress_bar
 from quasigrad.services.cli.result_table import result_rows
@@ -35,9 +34,9 @@ def replay_fleet_logs(
         )
     from quasigrad.stream.fleet import Fleet
     from quasigrad.stream.fleet_logs import read_for
-    from quasigrad.stream.fleet_replay import nothing_used, overview, replay_fleet
+    from quasigrad.stream.fleet_replay import overview, replay_fleet
     from quasigrad.stream.logs.batch import Notes
-    from quasigrad.stream.logs.source import log_name
+    from quasigrad.stream.logs.reader import nothing_used
 
     notes = Notes()
     fleet = Fleet(problem, seed)
@@ -52,7 +51,7 @@ def replay_fleet_logs(
     if interruption.requested():
         whole["warnings"].append("stopped by a signal; this is each key's result so far.")
     elif not whole["records"]:
-        raise DataError(f"{', '.join(map(log_name, logs))}: {nothing_used(whole['skipped_by'])}")
+        raise nothing_used(logs, whole["skipped_by"], whole["warnings"])
     print_overview(whole, as_json)
     interruption.exit_if_requested()
 

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.services.cli.extras import require_extra
+from quasigrad.stream.extras import require_extra
 
 ReportOption = Annotated[
     Path | None, typer.Option(metavar="OUT.html", help="Draw the run, as one page that works offline.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from quasigrad.problem.errors import DataError, suggestion
 from quasigrad.problem.log_format import LogFormat
-from quasigrad.services.cli.output import printable
+from quasigrad.services.cli.output import printable, shortened
 from quasigrad.stream.logs.batch import Rows
 from quasigrad.stream.logs.names import places
 
@@ -114,9 +114,8 @@ def _target(log: str, columns: Sequence[str], rows: Rows, flaws: Sequence[str], 
     if named is not None:
         names = [columns[place] for place in filled]
         if not (where := places([named], names)[0]):
-            raise DataError(
-                f"{log}: there is no column of numbers called {named!r}.{suggestion(named, names)}"
-            )
+            near = suggestion(named, names) or f" There are {shortened(', '.join(map(repr, names)), 300)}."
+            raise DataError(f"{log}: there is no column of numbers called {named!r}.{near}")
         filled = [filled[where[0]]]
     if not filled:
         raise DataError(f"{log}: no column holds numbers.")

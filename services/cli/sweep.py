@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.services.cli.extras import require_extra
 from quasigrad.services.cli.options import ProblemArgument
 from quasigrad.services.cli.output import printable, table
 from quasigrad.services.cli.progress import progress_bar
 from quasigrad.services.cli.result_table import result_rows
 from quasigrad.services.cli.signals import Interruption
+from quasigrad.stream.extras import require_extra
 
 if TYPE_CHECKING:
     from quasigrad.problem.model import Problem
@@ -86,6 +86,8 @@ def sweep(
 def _check_inputs(
     problem: "Problem", logs: Sequence[str], steps: int | None, shards: int | None, here: bool
 ) -> None:
+    from quasigrad.stream.logs.source import log_size
+
     if problem.spec.measured:
         raise problem.error("measured", "these readings depend on the setting. Use `quasigrad tune`.")
     if problem.columns and (steps or not logs):
@@ -95,8 +97,8 @@ def _check_inputs(
     if shards and problem.spec.stream.by is None:
         raise problem.error("stream.by", "--shards splits a fleet, and this problem names no key column.")
     for log in logs:
-        if log == "-" or (here and not (os.path.isfile(log) or os.path.isdir(log))):
-            raise QuasigradError(f"{log}: there is no such file. A sweep cannot read a pipe.")
+        if log == "-" or (here and not os.path.isdir(log) and log_size(log) is None):
+            raise QuasigradError(f"{log}: a sweep cannot read a pipe. Save it to a file.")
 
 
 def _parsed_grid(options: Sequence[str]) -> dict[str, list[Any]]:

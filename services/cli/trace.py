@@ -15,7 +15,9 @@ _FACTS = ("records", "skipped", "objective", "violation", "penalty")
 
 
 def refuse_overwriting(output: Path | None, inputs: Sequence[str | Path]) -> None:
-    """Raise if writing this output would destroy one of the command's inputs."""
+    """Raise if writing this output would destroy one of the command's inputs, or if it is no file's name."""
+    if str(output) == "-":
+        raise QuasigradError("-: standard output is for the result. Name a file to write.")
     for source in inputs:
         with contextlib.suppress(OSError):
             given = os.fstat(0) if source == "-" else os.stat(source)

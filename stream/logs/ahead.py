@@ -12,10 +12,19 @@ _POLL_SECONDS = 0.1
 
 
 class Ahead(Iterator[Item], Generic[Item]):
-    """The items in order, then the generator's exception if it raised one. Ends early once `stop()` holds."""
+    """The items in order, then the generator's exception if it raised one. Ends early once `stop()` holds.
 
-    def __init__(self, items: Generator[Item, None, None], depth: int, stop: Callable[[], bool]) -> None:
-        self._depth, self._stop = depth, stop
+    Closing it waits up to `patience` seconds for the item in hand.
+    """
+
+    def __init__(
+        self,
+        items: Generator[Item, None, None],
+        depth: int,
+        stop: Callable[[], bool] = lambda: False,
+        patience: float = 0.0,
+    ) -> None:
+        self._depth, self._stop, self._patience = depth, stop, patience
         self._waiting: deque[Item] = deque()
         self._change = threading.Condition()
         self._ended = self._closed = False
@@ -56,9 +65,8 @@ class Ahead(Iterator[Item], Generic[Item]):
                     return self._waiting.popleft()
         raise StopIteration
 
-    def close(self, patience: float = 0.0) -> None:
-        """Produce no more, and wait up to `patience` seconds for the item in hand."""
+    def close(self) -> None:
         with self._change:
             self._closed = True
             self._change.notify_all()
-        self._thread.join(patience)
+        self._thread.join(self._patience)

@@ -1,6 +1,7 @@
 """Text in any encoding and with any line ends, cut into blocks of whole UTF-8 lines."""
 
 import codecs
+import contextlib
 import re
 import time
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from quasigrad.stream.logs.source import Source
 
 BLOCK_BYTES = 2**22
 MOST_LINE_BYTES = 2**24
+_HEAD_BYTES = 4096
 _PIPE_DELAY_SECONDS = 0.05
 _LINE_FEED, _CARRIAGE_RETURN = b"\n\r"
 
@@ -68,16 +70,27 @@ def _transcoded(source: Source, request: Request) -> Iterator[tuple[bytes, bool]
     encoding = marked_encoding(head) or request.log_format.encoding
     if encoding is None and len(re.findall(rb"[\x00-\x08\x0e-\x19]", head.strip(b"\0"))) > 12:
         raise request.error("this is not text, Parquet or a workbook. Export it as CSV.")
-    if encoding is None or codecs.lookup(encoding).name == "utf-8":
+    rare_end = _rare_line_end(source.stream.peek(_HEAD_BYTES)[:_HEAD_BYTES], encoding)
+    if not rare_end and (encoding is None or codecs.lookup(encoding).name == "utf-8"):
         yield from _chunks(source)
         return
     # A damaged character becomes U+FFFD, which is part of no number, so its cell is skipped and reported.
-    decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
+    decoder = codecs.getincrementaldecoder(encoding or "utf-8")(errors="replace")
     for chunk, last in _chunks(source):
         try:
-            yield decoder.decode(chunk, last).encode(errors="replace"), last
+            text = decoder.decode(chunk, last)
+            yield (text.replace(rare_end, "\n") if rare_end else text).encode(errors="replace"), last
         except UnicodeError:
             raise request.error(f"this is not {encoding}. Correct or remove [stream] encoding.") from None
+
+
+def _rare_line_end(head: bytes, encoding: str | None) -> str | None:
+    """Unicode's own line ends count only where there are no others, since a cell may hold one."""
+    with contextlib.suppress(UnicodeError):
+        text = head.decode(encoding or "utf-8", "ignore")
+        if "\n" not in text and "\r" not in text:
+            return next((end for end in "\x85\u2028\u2029" if end in text), None)
+    return None
 
 
 def _with_line_feeds(text: bytes) -> bytes:

@@ -104,6 +104,12 @@ def _readings(line: Line, delimiters: Sequence[str]) -> Iterator[tuple[str, list
         if comment and not line.text[comment.end() :].startswith(delimiter) and line.text[1:2] != "\t":
             yield delimiter, split_cells(line.text[comment.end() :], delimiter)
         yield delimiter, split_cells(line.text, delimiter)
+        if delimiter == " " and '"' not in line.text:
+            # Names may hold spaces if wider gaps part them, or if what follows is a unit in brackets.
+            text = line.text[comment.end() if comment else 0 :].strip()
+            for gap in (r"\s{2,}", r"\s+(?![\s(\[])"):
+                if 1 < len(names := re.split(gap, text)) < len(text.split()):
+                    yield delimiter, names
 
 
 def _rows_under(lines: Sequence[Line], index: int, delimiter: str, wanted: Sequence[str]) -> list[list[str]]:
@@ -165,7 +171,7 @@ def _guess(lines: Sequence[Line], delimiter: str, request: Request) -> tuple[tup
         names = [f"column_{place + 1}" for place in range(width)]
         return (-leftovers, numbers), Header(delimiter, names, first - 1, sure=True)
     candidates = [
-        (_header_score(names, rows[first], lines[index : first + 1]), -index, names)
+        (_header_score(names, rows[first], lines[index : first + 1], delimiter), -index, names)
         for index in (range(len(lines)) if given else range(first))
         if (lines[index].number == given if given else _agreement(rows[index], numeric) < sum(numeric))
         for _, names in _readings(lines[index], (delimiter,))
@@ -186,10 +192,14 @@ def _agreement(row: Sequence[str], numeric: Sequence[bool]) -> int:
     )
 
 
-def _header_score(names: Sequence[str], row: Sequence[str], down_to_row: Sequence[Line]) -> tuple[int, ...]:
+def _header_score(
+    names: Sequence[str], row: Sequence[str], down_to_row: Sequence[Line], delimiter: str
+) -> tuple[int, ...]:
     """A header is as wide as the table and names each column differently, unlike units and group titles."""
     distinct = len({name for name in names if name and not looks_numeric(name)})
-    if len(names) == len(row) or filled_width(names) == filled_width(row):
+    # Rows may leave off a last column that is mostly empty, such as one for comments.
+    one_spare = delimiter != " " and len(down_to_row) == 2 and distinct == len(names) == len(row) + 1 > 2
+    if one_spare or len(names) == len(row) or filled_width(names) == filled_width(row):
         fit = 2
     else:
         fit = 1 if len(names) > 1 and len(names) >= len(row) - 1 else 0

@@ -67,7 +67,9 @@ def read_json_lines(blocks: Iterable[Block], request: Request) -> Iterator[Batch
             objects += len(numbered)
             yield _batch(lines.filter(is_object), numbered, keys, numbers, request)
     if not objects or not keys.names:
-        raise request.error("no line holds a whole JSON object with values in it. Write one object a line.")
+        raise request.error(
+            "no line holds a whole JSON object with values in it. Write one object a line, as jq -c does."
+        )
     locate(request.with_key(request.columns or ()), keys.names, request)
 
 

@@ -14,11 +14,14 @@ _CODE_PAGES = (
     *("cp932", "gbk", "cp949", "cp950", "euc_jp", "cp437", "cp850", "cp866", "koi8_r", "mac_roman"),
 )
 _MOST_NAMES_LISTED = 12
+_INVISIBLE = dict.fromkeys(map(ord, "\xad\u200b\u200e\u200f\u2060\ufeff"))
 
 
 def folded(name: str) -> str:
     """A name without the differences that do not tell columns apart."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().strip().strip("\"'").split())
+    return " ".join(
+        unicodedata.normalize("NFKC", name).translate(_INVISIBLE).casefold().strip().strip("\"'").split()
+    )
 
 
 @functools.lru_cache(maxsize=4096)

@@ -32,6 +32,8 @@ MISSING_WORDS = frozenset(
 )
 SWITCH_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 
+# Round a number, as in '1.5' or Excel's ="1.5", whose quotes `scan` has disarmed.
+_WRAPPED = "^(?:'([^']+)'|=[\"\u2033](.+)[\"\u2033])$"
 _OTHER_MARK = {".": ",", ",": "."}
 _LOOKS_NUMERIC = re.compile(
     r"[-+\u2212(]?(\d+([ \xa0\u202f'\u2019.,]\d{2,3})*([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?[-)]?"
@@ -42,6 +44,8 @@ _DATE_START = re.compile(r"\d\d?\.\d\d\.\d\d")
 def looks_numeric(cell: str) -> bool:
     """Whether a cell could be a reading, under either decimal mark. For judging a log's layout."""
     cell = cell.strip()
+    if cell.startswith(("'", "=")):
+        cell = re.sub(_WRAPPED, r"\1\2", cell)
     return cell.lower() in SWITCH_WORDS or bool(
         _LOOKS_NUMERIC.fullmatch(cell) and not _DATE_START.match(cell)
     )
@@ -58,7 +62,8 @@ def _tidied(cells: pl.Series) -> pl.Series:
     """Numbers in typographers', accountants' and Fortran's spellings, in the usual one."""
     return (
         # Full normalization would turn the power in "10²" into a digit.
-        cells.str.replace_all(r"[\p{No}]", "?")
+        cells.str.replace(_WRAPPED, "${1}${2}")
+        .str.replace_all(r"[\p{No}]", "?")
         .str.normalize("NFKC")
         .str.to_lowercase()
         .str.replace_many(["\u2212", "\u2013", "\u2019"], ["-", "-", "'"])
@@ -76,6 +81,7 @@ class NumberReader:
         self._took_points = False
         self._switches: set[str] = set()
         self._measures: set[str] = set()
+        self._fractional: set[str] = set()  # columns that have themselves shown what their mark means
         given = request.log_format.missing
         self.missing_words = MISSING_WORDS | {word.strip().lower() for word in given if isinstance(word, str)}
         self._sentinels = []
@@ -127,6 +133,10 @@ class NumberReader:
             values[where] = self._read_dressed(tidy, where, spot)
             self._read_switches(tidy, where, by_column, columns)
             spot.note_unreadable(where[np.isnan(values[where])])
+        if self._request.log_format.decimal is None and (
+            self.mark == "," or self._delimiter not in (None, ",")
+        ):
+            self._doubt_thousands(text, by_column, columns, spot)
         return self.accept(np.ascontiguousarray(by_column.T), columns)
 
     def _read_dressed(self, tidy: pl.Series, where: Indices, spot: "_Spots") -> Rows:
@@ -140,6 +150,27 @@ class NumberReader:
                 spot.note("grouped", grouped[:1], _TAKEN_AS_GROUPED.format(mark=mark))
         bare = tidy.str.replace_many([other, " ", "'", mark], ["", "", "", "."])
         return np.where(fits, bare.cast(pl.Float64, strict=False).to_numpy(), np.nan)
+
+    def _doubt_thousands(
+        self, text: pl.Series, by_column: Rows, columns: Sequence[str], spot: "_Spots"
+    ) -> None:
+        """A column of 987 and 1,360 looks like whole numbers, whatever mark the other columns have."""
+        mark, height = self.mark or ".", by_column.shape[1]
+        for place, (column, values) in enumerate(zip(columns, by_column, strict=True)):
+            if column in self._fractional or not (np.trunc(values) < values).any():
+                continue
+            cells = text.slice(place * height, height)
+            if mark in _marks_shown(cells.head(1000)) or mark in _marks_shown(cells):
+                self._fractional.add(column)
+                continue
+            marked = cells.str.contains(mark, literal=True).fill_null(False).to_numpy() & ~np.isnan(values)
+            hundreds = ~marked & (np.abs(values) >= 100) & (np.abs(values) < 1000)
+            if marked.any() and hundreds.any():
+                where = np.flatnonzero(marked)[:1] + place * height
+                if np.count_nonzero(marked) > 1 and (mark == "," or self._delimiter == ";"):
+                    raise spot.error(where[0], _AMBIGUOUS)
+                spot.note("points", where, _TAKEN_AS_DECIMAL.format(other=_OTHER_MARK[mark]))
+                self._fractional.add(column)
 
     def _read_switches(
         self, tidy: pl.Series, where: Indices, by_column: Rows, columns: Sequence[str]
@@ -184,7 +215,7 @@ class NumberReader:
             # Semicolons go with decimal commas, so here a point may well group thousands.
             if shown or text.str.contains(r"^[-+]?\d{3}$").any():
                 raise spot.error(where[point][0], _AMBIGUOUS)
-            spot.note("points", where[point][:1], _TAKEN_AS_DECIMAL)
+            spot.note("points", where[point][:1], _TAKEN_AS_DECIMAL.format(other=","))
         elif shown == {","} and self._delimiter != ",":
             raise spot.error(where[point][0], _AMBIGUOUS)
         self._took_points = self.mark is None
@@ -196,7 +227,9 @@ _MIXED = f"does not have the decimal mark of the numbers before it. {_SETTING}"
 _TAKEN_AS_GROUPED = (
     'is read as thousands, as other numbers have the decimal mark "{mark}". [stream] decimal sets it.'
 )
-_TAKEN_AS_DECIMAL = 'is read with a decimal point. If the point groups thousands, set [stream] decimal = ",".'
+_TAKEN_AS_DECIMAL = (
+    'is read with a decimal mark. If the mark groups thousands, set [stream] decimal = "{other}".'
+)
 
 
 def _holds_measures(values: Rows) -> bool:

@@ -4,9 +4,11 @@ import dataclasses
 import itertools
 import os
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from pathlib import Path
 
+from quasigrad.problem.errors import DataError
 from quasigrad.problem.log_format import LogFormat
 from quasigrad.stream.journal_log import read_state_folder
 from quasigrad.stream.journal_reader import is_state_folder
@@ -22,6 +24,7 @@ from quasigrad.stream.logs.source import Source, log_name, log_size, open_source
 from quasigrad.stream.logs.workbook import read_workbook
 
 _BATCHES_AHEAD = 4
+_MOST_REMARKS = 5
 
 
 def read_batches(
@@ -44,14 +47,33 @@ def read_batches(
     )
     closed = threading.Event()
     batches = Ahead(
-        _read_logs([os.fspath(path) for path in paths], asked, closed.is_set), _BATCHES_AHEAD, stop
+        _read_logs([os.fspath(path) for path in paths], asked, closed.is_set),
+        _BATCHES_AHEAD,
+        stop,
+        patience=2.0,
     )
     try:
         for batch in batches:  # noqa: UP028 (yield from would close the reader before the event is set)
             yield batch
     finally:
         closed.set()
-        batches.close(patience=2.0)
+        batches.close()
+
+
+def nothing_used(
+    logs: Sequence[str], skipped_by: Mapping[str, int], remarks: Sequence[str] = ()
+) -> DataError:
+    """Why some logs gave no usable record."""
+    where = log_name(logs[0]) + (f" and {len(logs) - 1} more" if len(logs) > 1 else "")
+    counts = ", ".join(
+        f"{count:,} for {name!r}" for name, count in Counter(skipped_by).most_common(3) if count
+    )
+    cause = (
+        f"every record was skipped for want of a usable value: {counts}."
+        if counts
+        else "there are no records."
+    )
+    return DataError("\n    ".join([f"{where}: {cause}", *remarks[:_MOST_REMARKS]]))
 
 
 def _read_logs(
@@ -104,7 +126,7 @@ def _read_text(blocks: Iterator[Block], live: bool, request: Request) -> Iterato
         if _is_json(lines) and not request.log_format.delimiter:
             return read_json_lines(whole, request)
         if layout := find_layout(head, complete, request):
-            return read_delimited(whole, layout, request)
+            return read_delimited(whole, layout, request, live)
     raise AssertionError("the last block settles the layout")
 
 

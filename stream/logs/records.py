@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from quasigrad.stream.logs.batch import Indices
 
 MOST_QUOTED_BYTES = 2**20
 _MOST_LEADING_BYTES = 1000
+# Flags for this many bytes stay in the processor's cache. A multiple of 64.
+_SLAB_BYTES = 2**18
 _QUOTE, _LINE_FEED, _SPACE = b'"\n '
 
 Codes = NDArray[np.uint8]
@@ -29,17 +32,23 @@ class Records:
     """How many lines of the block come before each record."""
     line_count: int
 
-    def leading_bytes(self, delimiter: str) -> tuple[Codes, Codes]:
-        """The first two bytes of each record that are not padding, quotes or the edges of empty cells."""
-        codes, places = np.frombuffer(self.text, np.uint8), self.starts.copy()
+    @property
+    def codes(self) -> Codes:
+        return np.frombuffer(self.text, np.uint8)
+
+    def openings(self, delimiter: str) -> tuple[Indices, Codes]:
+        """The place and value of each record's first byte that is not padding, a quote or a delimiter."""
+        codes, places = self.codes, self.starts.copy()
         passed = np.isin(np.arange(256), [_SPACE, _QUOTE, ord(delimiter)])
-        moving = np.flatnonzero(passed[codes[places]])
+        first = codes.take(places)
+        moving = np.flatnonzero(passed.take(first))
         for _ in range(_MOST_LEADING_BYTES):
             if not len(moving):
                 break
             places[moving] += 1
-            moving = moving[passed[codes[places[moving]]]]
-        return codes.take(places), codes.take(places + 1, mode="clip")
+            first[moving] = codes[places[moving]]
+            moving = moving[passed[first[moving]]]
+        return places, first
 
     def line(self, index: int) -> str:
         return self.text[self.starts[index] : self.ends[index]].decode()
@@ -62,34 +71,47 @@ def scan(text: bytes, delimiter: str, last: bool) -> tuple[Records, bytes]:
     """The records in some lines, and the lines left over because a quoted cell in them is still open."""
     if delimiter == " ":
         text = _single_spaced(text)
-    rest = b""
-    quoted = b'"' in text
-    if quoted and not _well_quoted(np.frombuffer(text, np.uint8), ord(delimiter)):
+    rest, codes = b"", np.frombuffer(text, np.uint8)
+    quotes = _places_of(_QUOTE, codes if b'"' in text else codes[:0])
+    if not _well_quoted(codes, quotes, ord(delimiter)):
         text, rest = _requoted(text, delimiter.encode(), last)
-    codes = np.frombuffer(text, np.uint8)
-    feeds = np.flatnonzero(codes == _LINE_FEED)
-    is_delimiter = codes == ord(delimiter)
-    ends = feeds
-    if quoted:
-        outside = ~np.logical_xor.accumulate(codes == _QUOTE)
-        is_delimiter &= outside
-        ends = feeds[outside[feeds]]
+        codes = np.frombuffer(text, np.uint8)
+        quotes = _places_of(_QUOTE, codes)
+    feeds = _places_of(_LINE_FEED, codes)
+    tally = _Tally(ord(delimiter), codes)
+    if len(quotes):
+        quotes_before = np.searchsorted(quotes, feeds)
+        outside = quotes_before % 2 == 0
+        ends = feeds[outside]
+        quoted = np.concatenate(([0], np.cumsum(tally.before(quotes[1::2]) - tally.before(quotes[0::2]))))
+        delimiters = tally.before(ends) - quoted[quotes_before[outside] // 2]
+    else:
+        ends, delimiters = feeds, tally.before(feeds)
     starts = np.concatenate(([0], ends + 1))[:-1]
     lines = np.arange(len(ends)) if len(ends) == len(feeds) else np.searchsorted(feeds, starts)
-    return Records(
-        text, starts, ends, _counts(is_delimiter.view(np.uint8), starts) + 1, lines, len(feeds)
-    ), rest
+    return Records(text, starts, ends, np.diff(delimiters, prepend=0) + 1, lines, len(feeds)), rest
 
 
-def _counts(flags: Codes, starts: Indices) -> Indices:
-    """How many flags are set from each start to the next."""
-    if not len(starts):
-        return starts
-    # Sums in one byte are several times faster, and the total shows whether any has wrapped round.
-    counts = np.add.reduceat(flags, starts, dtype=np.uint8).astype(np.intp)
-    return (
-        counts if counts.sum() == np.count_nonzero(flags) else np.add.reduceat(flags, starts, dtype=np.intp)
-    )
+def _slabs(codes: Codes) -> Iterator[tuple[int, Codes]]:
+    return ((start, codes[start : start + _SLAB_BYTES]) for start in range(0, len(codes) or 1, _SLAB_BYTES))
+
+
+def _places_of(code: int, codes: Codes) -> Indices:
+    return np.concatenate([np.flatnonzero(slab == code) + start for start, slab in _slabs(codes)])
+
+
+class _Tally:
+    """Counts a common byte up to any place, from one bit for each byte of the text."""
+
+    def __init__(self, code: int, codes: Codes) -> None:
+        bits = [np.packbits(slab == code, bitorder="little") for _, slab in _slabs(codes)]
+        self._words = np.concatenate([*bits, np.zeros(-sum(map(len, bits)) % 8, np.uint8)]).view("<u8")
+        self._totals = np.cumsum(np.bitwise_count(self._words), dtype=np.intp)
+
+    def before(self, places: Indices) -> Indices:
+        word = places >> 6
+        from_here = np.bitwise_count(self._words.take(word) >> (places & 63).astype(np.uint64))
+        return np.asarray(self._totals.take(word) - from_here)
 
 
 def _single_spaced(text: bytes) -> bytes:
@@ -98,8 +120,7 @@ def _single_spaced(text: bytes) -> bytes:
     return np.extract(~repeated, codes[1:]).tobytes().replace(b" \n", b"\n")
 
 
-def _well_quoted(codes: Codes, delimiter: int) -> bool:
-    quotes = np.flatnonzero(codes == _QUOTE)
+def _well_quoted(codes: Codes, quotes: Indices, delimiter: int) -> bool:
     if len(quotes) % 2:
         return False
     # The text ends in a line feed, which also serves as the byte before the first.

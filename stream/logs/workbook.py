@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from quasigrad.problem.errors import DataError, suggestion
+from quasigrad.stream.extras import require_extra
 from quasigrad.stream.logs.batch import Batch, Request
 from quasigrad.stream.logs.blocks import Block
 from quasigrad.stream.logs.delimited import read_delimited
@@ -21,12 +22,9 @@ _DELIMITER = ";"
 
 def read_workbook(content: bytes, request: Request) -> Iterator[Batch]:
     """The records of the sheet that the settings name, or else of the one sheet with the wanted columns."""
-    try:
-        import fastexcel
-    except ImportError:
-        raise request.error(
-            'reading a workbook needs the excel extra: pip install ".[excel]" in a clone.'
-        ) from None
+    require_extra("excel", "fastexcel", f"{request.log}: reading a workbook")
+    import fastexcel
+
     try:
         book = fastexcel.read_excel(content)
         blocks, layout, request = _only_table(book, request)

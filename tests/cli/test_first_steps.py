@@ -1,6 +1,9 @@
 """`init` and `check`."""
 
 import json
+import os
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -71,3 +74,54 @@ def test_check_explains_sizes_constraints_and_schedules(cli):
         "Warning:",
     ):
         assert part in text
+
+
+def test_check_explains_a_control_problem(cli, flows):
+    planning = Path(__file__).parents[2] / "examples" / "planning_linear.toml"
+    text = " ".join(cli("check", planning).out.split())
+    for part in (
+        "6 controls, 3 states, 4 constraints",
+        "investment 3 0 1.2",
+        "target 3 penalty, at the horizon",
+    ):
+        assert part in text
+    findings = json.loads(cli("check", planning, "--json").out)
+    assert [limit["along_path"] for limit in findings["constraints"]] == [True, False]
+    assert "nothing to find in a log" in cli("check", planning, "log.csv").err
+
+
+@pytest.mark.parametrize(("rows", "cause"), [("", "no records"), ("1,NA\n2,1e300\n", "2 for 'flow'")])
+def test_check_fails_on_a_log_that_replay_could_not_use(cli, flows, rows, cause):
+    Path("log.csv").write_text("time,flow\n" + rows)
+    for command in ("check", "replay"):
+        status, _, err = cli(command, "pump.toml", "log.csv")
+        assert status == 2 and cause in err
+
+
+@pytest.mark.parametrize(
+    ("words", "mend"),
+    [
+        ("replay log.csv pump.toml", "the problem file comes first"),
+        ("check log.csv", "quasigrad init"),
+        ("replay pump.toml log.csv --trace -", "Name a file"),
+        ("sweep pump.toml log.cs --serial", "Did you mean 'log.csv'"),
+        ("sweep pump.toml log.csv --serial --grid bought_in=nan", "pump.toml: with bought_in = nan"),
+        ("init log.csv --target zzz", "There are 'time', 'flow'"),
+    ],
+)
+def test_a_slip_on_the_command_line_gets_its_mend(cli, flows, words, mend):
+    status, _, err = cli(*words.split())
+    assert status == 2 and mend in err
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_under_standard_output_gives_one_message(flows, tmp_path):
+    program = "from quasigrad.services.cli.app import main; main()"
+    with open("/dev/full", "w") as full:
+        ran = subprocess.run(
+            [sys.executable, "-c", program, "check", tmp_path / "pump.toml"],
+            stdout=full,
+            stderr=subprocess.PIPE,
+            env=os.environ | {"PYTHONUNBUFFERED": ""},
+        )
+    assert (ran.returncode, ran.stderr.count(b"\n")) == (2, 1)

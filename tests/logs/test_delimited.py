@@ -1,8 +1,13 @@
 """Cells and rows that could be misread."""
 
+import csv
+import io
+import random
+
 import pytest
 
 from quasigrad.problem.errors import DataError
+from quasigrad.stream.logs import records
 
 GOOD = "a,b,c\n1.5,2,3\n4,5,6\n"
 ROWS = [[1.5, 2], [4, 5]]
@@ -63,7 +68,7 @@ def test_other_cells_settle_an_ambiguous_one(read):
 def test_points_between_semicolons_are_never_guessed_silently(read):
     with pytest.raises(DataError, match="ambiguous"):
         read("a;b\n987;1\n1.234;2\n")
-    assert "read with a decimal point" in read("a;b\n1.234;2\n").notes
+    assert "read with a decimal mark" in read("a;b\n1.234;2\n").notes
 
 
 @pytest.mark.parametrize("size", [16, 2**22])
@@ -185,3 +190,96 @@ def test_a_key_column_comes_as_text_beside_the_numbers(read):
     assert found.rows == [[1, 2], [3, 4], [5, 6], [None, None]]
     assert read("a,b\n1,2\n", key="a").keys == ["1"]
     assert read("a,b\n1,2\n", key="a", columns=None).columns == ("b",)
+
+
+TIMED = "time,a,b\n" + "10:00,1,2\n" * 6
+
+
+@pytest.mark.parametrize("label", ["Count", "Std. dev.", "Mittelwert", "Moyenne:"])
+def test_statistics_under_a_table_are_left_out(read, label):
+    found = read(TIMED + f"{label},3,4\n")
+    assert found.rows == [[1, 2]] * 6
+    assert "line 8" in found.notes
+
+
+@pytest.mark.parametrize("label", ["Factor", ""])
+def test_a_row_that_is_headed_unlike_the_others_is_pointed_out(read, label):
+    assert f"line 8: the row headed {label!r} is read as a record" in read(TIMED + f"{label},3,4\n").notes
+    assert read(TIMED + "NA,3,4\n").notes == ""
+
+
+@pytest.mark.parametrize("line", ["; paused", "! gains, 3, 4", "-- restart", "*** end ***", "Run 12 of 2025"])
+def test_rarer_comments_and_titles_that_count_up_are_left_out(read, line):
+    found = read(f"Run 1 of 2024\n{TIMED}{line}\n10:01,1,2\n")
+    assert (found.rows, found.notes) == ([[1, 2]] * 7, "")
+
+
+def test_a_mark_in_place_of_a_reading_is_a_gap_and_no_comment(read):
+    assert read("a,b\n1,2\n1,2\n*ERR,2\n").rows == [[1, 2], [1, 2], [None, 2]]
+
+
+def test_rows_are_never_lost_to_a_comment_mark_or_to_stray_quotes_without_a_word(read):
+    assert "line 3: the row headed '#p2'" in read("id,a,b\np1,1,2\n#p2,3,4\np3,5,6\n").notes
+    assert "line 2: a quoted cell runs over" in read('a,b,c\n1,2,"x\n3,4,y\n5,6,z"\n7,8,z\n').notes
+    assert read('a,b,c\n1,2,"x\ny, z, w\nz"\n').notes == ""
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["a;b\n0,5;987\n0,5;1,360\n0,5;2,100\n", "a;b\n0.5;987\n0.5;1.360\n0.5;2.100\n"],
+)
+def test_thousands_beside_a_column_of_decimals_are_refused(read, text):
+    with pytest.raises(DataError, match=r"line 3: '1.360' in column 'b' is ambiguous.*decimal"):
+        read(text)
+    assert read(text, decimal=text[5]).rows[1] == [0.5, 1.36]
+    assert read(text.replace("100", "1")).rows[1] == [0.5, 1.36]
+    assert read(text.replace("987", "-200"), missing=[-200]).notes == ""
+
+
+def test_weaker_signs_of_thousands_get_a_warning(read):
+    assert 'set [stream] decimal = "."' in read("a;b\n0,5;987\n0,5;1,360\n").notes
+    assert 'set [stream] decimal = ","' in read("a\tb\n1\t987\n1\t1.360\n1\t2.100\n").notes
+
+
+@pytest.mark.parametrize("columns", [None, ["air temp", "load (kW)"]])
+def test_aligned_names_may_hold_spaces(read, columns):
+    found = read("air temp   load (kW)\n1.5        2\n4          5\n" * 2, columns=columns)
+    assert (found.columns, found.rows) == (("air temp", "load (kW)"), ROWS * 2)
+
+
+def test_a_unit_in_brackets_belongs_to_the_name_before_it(read):
+    assert read("t (s) v [m/s]\n1.5 2\n4 5\n", columns=["t (s)", "v [m/s]"]).rows == ROWS
+
+
+def test_a_header_with_an_unused_last_column_beats_the_settings_above_it(read):
+    assert read("Samples\t1\t1\nx\ta\tb\tComment\n0\t1\t2\n1\t3\t4\n", columns=None).columns[:3] == (
+        "x",
+        "a",
+        "b",
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "'a','b'\n'1.5','2'\n'4','5'\n",
+        'a,b\n="1.5",="2"\n="4",="5"\n',
+        GOOD.replace("b", "b\u200b"),
+        GOOD.replace("\n", "\x85"),
+        GOOD.replace("\n", "\u2028").encode("utf-16"),
+    ],
+)
+def test_rarer_wrappings_and_line_ends(read, text):
+    assert read(text).rows == ROWS
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_cells_are_counted_as_the_csv_module_counts_them(monkeypatch, seed):
+    monkeypatch.setattr(records, "_SLAB_BYTES", 128)
+    rng = random.Random(seed)
+    cells = ["", "1.5", "word", *(["a,b", 'say "so"', "two\nlines,"] * (seed % 2))]
+    rows = [rng.choices(cells, k=rng.choice([2, 3, 70, 300])) for _ in range(50)]
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    scanned, _ = records.scan(text.getvalue().encode(), ",", last=True)
+    assert scanned.widths.tolist() == list(map(len, rows))

@@ -48,7 +48,7 @@ def test_an_endless_line_is_refused(read, block_bytes, monkeypatch):
 
 
 def test_progress_rises_to_one_over_all_logs(tmp_path, block_bytes):
-    block_bytes(20_000)
+    block_bytes(5_000)
     (tmp_path / "log").write_text("a\n" + "1.5\n" * 25_000)
     shares = [batch.progress for batch in read_batches([tmp_path / "log"] * 2, ["a"])]
     assert shares == sorted(shares)
@@ -134,7 +134,7 @@ def test_waiting_on_a_silent_pipe_can_be_stopped(pipe):
 
 def test_the_reading_thread_stays_a_bounded_way_ahead():
     made = []
-    ahead = Ahead((made.append(item) or item for item in itertools.count()), depth=3, stop=lambda: False)
+    ahead = Ahead((made.append(item) or item for item in itertools.count()), depth=3, patience=60)
     assert list(itertools.islice(ahead, 10)) == list(range(10))
-    ahead.close(patience=60)
+    ahead.close()
     assert len(made) <= 10 + 3 + 1

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from quasigrad.problem.errors import DataError
+from quasigrad.problem.errors import DataError, QuasigradError
 from quasigrad.stream.logs import parquet
 
 NESTED = '{"id": 7, "motor": {"speed": 1.5, "axes": [2, 3]}, "a.b": 4}\n'
@@ -133,5 +133,5 @@ def test_two_sheets_that_fit_need_the_setting(read):
 
 def test_a_missing_extra_gives_the_install_command(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "fastexcel", None)
-    with pytest.raises(DataError, match=r'pip install ".\[excel\]"'):
+    with pytest.raises(QuasigradError, match=r'pip install ".\[excel\]"'):
         read(as_workbook(S=[["a", "b"], [1, 2]]))
