@@ -6,6 +6,7 @@ from quasigrad.problem.native.struct import Floats, Ints, Struct
 
 LONGEST_RUN = 1024  # records in one call of generated code
 LARGEST_VARIABLE = 1e30
+LARGEST_SLOPE = 1e80  # beyond this it counts as infinite, as that of sqrt at 0 is
 RUNNING, INFEASIBLE, UNBOUNDED, DIVERGED = range(4)
 STATUSES = ("running", "infeasible", "unbounded", "diverged")
 

@@ -1,19 +1,18 @@
 """Kernels for the bookkeeping that every method does around a record."""
 
-from quasigrad.estimators.core import Core
+from quasigrad.estimators.core import LARGEST_SLOPE, Core
 from quasigrad.estimators.memory_kernels import kept_weight
 from quasigrad.problem.given import NEWEST_AT, STEP_AT
 from quasigrad.problem.native.primitives import (
     at,
     clip_all,
     copy,
+    dot,
     enter,
     fill,
-    finite,
     floats_at,
     kernel,
     run,
-    total,
 )
 from quasigrad.problem.native.struct import Floats
 
@@ -67,10 +66,15 @@ def project(core: Core, x: Floats) -> None:
 
 
 @kernel
+def _is_sound(numbers: Floats, length: int) -> bool:
+    return bool(dot(numbers, numbers, length) < LARGEST_SLOPE**2)
+
+
+@kernel
 def terms_of_record(core: Core, x: Floats, row: Floats, sums: Floats, length: int) -> bool:
     fill(sums, 0.0, length)
     done = run(core.terms, x, core.given, x, row, core.ones, 1, sums, core.work)
-    return bool(done == 1 and finite(total(sums, length)))
+    return bool(done == 1 and _is_sound(sums, length))
 
 
 @kernel
@@ -84,11 +88,11 @@ def terms_of_history(core: Core, x: Floats, sums: Floats, length: int) -> bool:
     share = 1.0 / kept_weight(memory)
     for index in range(length):
         sums[index] *= share
-    return bool(finite(total(sums, length)))
+    return _is_sound(sums, length)
 
 
 @kernel
 def outer_part(core: Core, x: Floats, averages: Floats, out: Floats, length: int) -> bool:
     fill(out, 0.0, length)
     done = run(core.outer, x, core.given, averages, x, core.ones, 1, out, core.work)
-    return bool(done == 1 and finite(total(out, length)))
+    return bool(done == 1 and _is_sound(out, length))

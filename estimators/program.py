@@ -94,6 +94,4 @@ class Program:
 def _inner_point(problem: Problem) -> Floats:
     """A point off the bounds and off zero, where logarithms and quotients are likely to be defined."""
     margin = np.minimum((problem.upper - problem.lower) / 2, 1 + np.abs(problem.start))
-    return np.clip(
-        np.where(problem.start == 0, 1, problem.start), problem.lower + margin, problem.upper - margin
-    )
+    return np.clip(np.nan_to_num(problem.given_start, nan=1), problem.lower + margin, problem.upper - margin)

@@ -9,6 +9,7 @@ from quasigrad.estimators.auto.points import (
     linearize,
     merit,
     propose,
+    slopes,
     sum_history,
     take_step,
 )
@@ -135,18 +136,35 @@ def _find_defined_point(s: Auto) -> bool:
 
 
 @kernel
-def _renew_metric(s: Auto, upset: bool) -> None:
-    core, memory = s.core, s.core.memory
-    if core.averages and not s.corrected and _try_fallback(s, 0):
-        # A perfect fit to the first few records can be a far worse start than no fit at all.
-        overfitted = upset and 0 < s.metric_scale < 1e6 * s.least_scale
-        s.least_scale = 1e-12 * abs(s.trial.rows[0])
-        for row in range(core.constraints):
-            s.merit_weights[row] = max(s.merit_weights[row], s.metric_scale / s.row_scales[row])
-        if overfitted or (s.metric_scale > 0 and merit(s, s.trial) < merit(s, s.here)):
+def _reconsider_start(s: Auto, upset: bool) -> None:
+    """Go back to the start, or to a point inside the bounds, if the anchor has become a trap."""
+    core = s.core
+    for row in range(core.constraints):
+        s.merit_weights[row] = max(s.merit_weights[row], s.metric_scale / s.row_scales[row])
+    # A perfect fit to the first few records can be a far worse start than no fit at all.
+    overfitted = upset and 0 < s.metric_scale < 1e6 * s.least_scale
+    # Products of variables have no slope at 0, the default start.
+    flat = (
+        dot(s.here.x, s.here.x, core.visible) + dot(slopes(s, s.here, 0), slopes(s, s.here, 0), core.size)
+        == 0
+    )
+    for index in range(2):
+        if not _try_fallback(s, index):
+            continue
+        if index == 0 and core.averages:
+            s.least_scale = 1e-12 * abs(s.trial.rows[0])
+        if (flat if index else overfitted) or (s.metric_scale > 0 and merit(s, s.trial) < merit(s, s.here)):
             accept_trial(s)
             measure_dispersions(s)
             tune_widths(s, True)
+            return
+
+
+@kernel
+def _renew_metric(s: Auto, upset: bool) -> None:
+    core, memory = s.core, s.core.memory
+    if (core.averages or core.status == INFEASIBLE) and not s.corrected:
+        _reconsider_start(s, upset)
     measure_cost(s)
     rebuild_metric(s)
     if core.status != INFEASIBLE:

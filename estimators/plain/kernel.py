@@ -2,7 +2,7 @@
 
 import math
 
-from quasigrad.estimators.core import DIVERGED, INFEASIBLE, LARGEST_VARIABLE, RUNNING
+from quasigrad.estimators.core import DIVERGED, INFEASIBLE, RUNNING, UNBOUNDED
 from quasigrad.estimators.core_kernels import (
     announce,
     count_steps,
@@ -32,6 +32,7 @@ from quasigrad.problem.native.primitives import at, axpy, copy, dot, entry, kern
 from quasigrad.problem.native.struct import Floats
 
 _LONGEST_REVIEW_PAUSE = 256
+_RUNAWAY = 1e20
 
 
 @kernel
@@ -41,8 +42,8 @@ def _review(s: Plain) -> None:
     square = 0.0
     for k in range(core.size):
         square += (core.x[k] - s.origin[k]) ** 2
-    if square > LARGEST_VARIABLE**2:
-        core.status = DIVERGED
+    if square > _RUNAWAY**2:  # the default step cannot blow up, so it has been going downhill
+        core.status = DIVERGED if s.own_step else UNBOUNDED
     pause, caution = min(1 + int(clock[AGE]) // 16, _LONGEST_REVIEW_PAUSE), clock[AGE] ** -0.1
     if clock[AGE] == clock[OLDEST]:  # when tracking, both the distance and the sum fade with the window
         fading = min(pause / clock[OLDEST], 0.5)
@@ -51,8 +52,8 @@ def _review(s: Plain) -> None:
         for k in range(core.size):
             s.origin[k] += fading * (core.x[k] - s.origin[k])
         caution = 0.6
-    s.reach = min(max(s.reach, math.sqrt(square)), 1e3 * LARGEST_VARIABLE)
-    clock[STRIDE] = 0.0 if core.status == DIVERGED else caution * s.reach
+    s.reach = max(s.reach, math.sqrt(square))
+    clock[STRIDE] = 0.0 if square > _RUNAWAY**2 else caution * s.reach
     s.next_review = core.steps + pause
 
 
@@ -63,7 +64,7 @@ def _audit(s: Plain) -> None:
     for index in range(s.first_tie):
         worst = max(worst, violation(s.rows[1 + index], s.core.equality[index]))
         price = max(price, abs(s.multipliers[index]))
-    if s.core.status != DIVERGED:
+    if s.core.status <= INFEASIBLE:
         stuck = worst > 0.8 * s.audited_violation > 0 and price > 1.5 * s.audited_price > 0
         s.core.status = INFEASIBLE if stuck else RUNNING
     s.audited_violation, s.audited_price, s.next_audit = worst, price, 4 * s.next_audit
@@ -165,13 +166,13 @@ def _step(s: Plain, index: int) -> None:
         if core.averages or core.constraints:
             _track(s)
         _move(s)
-        s.clock[AGE] = min(s.clock[AGE] + 1, s.clock[OLDEST])
     else:
         for k in range(core.size):
             core.x[k] = 0.5 * (core.x[k] + s.previous[k])
         for average in range(core.averages):
             s.tracked[average] = 0.5 * (s.tracked[average] + s.sums[average])
         project(core, core.x)
+    s.clock[AGE] = min(s.clock[AGE] + 1, s.clock[OLDEST])
 
 
 @entry

@@ -5,6 +5,7 @@ It keeps a record's step in registers, where the general kernel would go through
 
 from typing import NamedTuple
 
+from quasigrad.estimators.core import LARGEST_SLOPE
 from quasigrad.estimators.plain.state import AGE, LONGEST_STEP, OLDEST, PAID, SQUARES, STRIDE
 from quasigrad.problem import graph
 from quasigrad.problem.codegen import Body, Module, is_run
@@ -71,7 +72,8 @@ def add_lean_loop(module: Module, lowered: Lowered, step: Node | None) -> None:
         body.write(f"rate = clock[{STRIDE}] / math.sqrt(clock[{SQUARES}] + square)")
     else:
         body.write(f"rate = {body.scalar(step)}")
-    body.write(f"if not (rate >= 0.0 and rate * rate * square + {value} * 0.0 < {LONGEST_STEP**2}):")
+    body.write(f"length = rate * rate * square + {value} * 0.0")
+    body.write(f"if not (rate >= 0.0 and square < {LARGEST_SLOPE**2} and length < {LONGEST_STEP**2}):")
     body.write("    return r")
     for part in gradient:
         where = [f"at({array}, {part.start})" for array in ("x", "lower", "upper")]

@@ -222,6 +222,21 @@ def test_constraints_that_cannot_hold_are_reported(limits, method):
     assert optimizer.result().violation >= 0.5
 
 
+@pytest.mark.parametrize(
+    ("goal", "limits", "expected"),
+    [
+        ({"minimize": "dot(v, v)"}, ["v[0] * v[1] >= 4"], [2, 2]),  # no slope at the start
+        ({"maximize": "dot([1, 2], sqrt(v))"}, ["sum(v) <= 5"], [1, 4]),  # an infinite one
+        ({"maximize": "dot([1, 2], log(v))"}, ["sum(v) <= 6"], [2, 4]),  # no value
+        ({"minimize": "norm(v) + 3 * norm(v - 1)"}, [], [1, 1]),  # from one tip to another
+    ],
+)
+def test_the_default_start_is_no_trap(goal, limits, expected):
+    optimizer = Optimizer(goal | {"subject_to": limits, "variables": {"v": {"size": 2, "lower": 0}}})
+    optimizer.step(100)
+    assert optimizer.result().x["v"] == pytest.approx(expected, abs=1e-4)
+
+
 def test_paid_is_the_cost_of_each_decision_before_its_record():
     flow, optimizer, costs = np.random.default_rng(0).normal(10, 1, 400), Optimizer(reserve()), []
     for value in flow:
