@@ -142,12 +142,10 @@ def _reconsider_start(s: Auto, upset: bool) -> None:
     for row in range(core.constraints):
         s.merit_weights[row] = max(s.merit_weights[row], s.metric_scale / s.row_scales[row])
     # A perfect fit to the first few records can be a far worse start than no fit at all.
-    overfitted = upset and 0 < s.metric_scale < 1e6 * s.least_scale
+    overfitted = upset and max(s.metric_scale, abs(s.refreshed_cost)) < 1e6 * s.least_scale
     # Products of variables have no slope at 0, the default start.
-    flat = (
-        dot(s.here.x, s.here.x, core.visible) + dot(slopes(s, s.here, 0), slopes(s, s.here, 0), core.size)
-        == 0
-    )
+    gradient = slopes(s, s.here, 0)
+    flat = dot(s.here.x, s.here.x, core.visible) == 0 and dot(gradient, gradient, core.size) == 0
     for index in range(2):
         if not _try_fallback(s, index):
             continue

@@ -72,7 +72,7 @@ def measure_dispersions(s: Auto) -> None:
         rare = repeats >= 0.7 * (count - 1) > 0 or _steepness(s, s.here.sums, average) > 30 * steepness
         if rare:  # a few records drive this term, so they are not outliers
             s.has_rare_term = 1
-            limit = max(limit, 30 * s.widest_distance) if s.widest_distance > 0 else math.inf
+            limit = max(limit, 2 * s.widest_distance) if s.widest_distance > 0 else math.inf
         dispersion = min(deviation, limit)
         s.dispersions[average] = dispersion if dispersion > 1e-9 * magnitude else abs(level)
         # A rare term can be squeezed to nothing, which would make the metric rigid.
