@@ -134,14 +134,15 @@ class Descent(ABC, Generic[SomeProgram]):
     def standing(self) -> Standing:
         core, program = self.core, self.program
         waiting = core.memory.filled == 0 and bool(program.problem.columns)
-        cost, *excesses = split(self._values(), program.roots)
+        values = self._values()
         if waiting:
-            for root, value in zip(program.roots, [cost, *excesses], strict=True):
+            for root, value in zip(program.roots, split(values, program.roots), strict=True):
                 if not root.reads.isdisjoint({graph.COLUMN, graph.NEWEST, graph.OPTIMUM_VALUE}):
                     value[:] = math.nan
         status = INFEASIBLE if core.region_empty else core.status
         word = "waiting" if waiting and status == RUNNING else STATUSES[status]
-        return Standing(core.x.copy(), cost.item(), excesses, self._prices(), word, self._penalty())
+        excesses = split(values, program.roots)[1:] if len(values) > 1 else []
+        return Standing(core.x.copy(), values.item(0), excesses, self._prices(), word, self._penalty())
 
     def _values(self) -> Floats:
         """The stacked cost and excesses at the published point."""
@@ -174,7 +175,8 @@ class Descent(ABC, Generic[SomeProgram]):
         return self.sums_over(x, rows, weights)[self.program.exact_at :][: self.core.averages]
 
     def _report(self, averages: Floats) -> Floats:
-        self._averages[:], self._reported[:] = averages, 0
+        self._averages[...] = averages
+        self._reported.fill(0.0)
         self._run_report()
         return self._reported.copy()
 

@@ -4,6 +4,7 @@ import operator
 import struct
 from collections import Counter
 from collections.abc import Mapping
+from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -149,8 +150,8 @@ class Optimizer(Saveable):
     def result(self) -> Result:
         self._catch_up()
         session = self._session
-        counts = zip(self.columns, self._intake.skipped.tolist(), strict=True)
-        missing, faults = {name: count for name, count in counts if count}, self._set_aside()
+        counts, faults = self._intake.skipped.tolist(), self._set_aside()
+        missing = dict(compress(zip(self.columns, counts, strict=True), counts)) if any(counts) else {}
         if isinstance(session, FormulaSession):
             extras: dict[str, Any] = {"drifts": session.drifts}
         else:

@@ -59,7 +59,7 @@ def summarise(
 ) -> Result:
     """`missing` counts skipped records by column, and `faults` by the formula that had no value."""
     warnings = list(warnings)
-    if not problem.spec.measured:
+    if faults and not problem.spec.measured:
         for formula, count in faults.items():
             warnings.append(f"{count:,} record(s) were set aside, as {_quoted(formula)} had no finite value.")
     if missing and not records:
@@ -77,9 +77,11 @@ def summarise(
         constraints.append(
             {"formula": limit.formula, "slack": slack, "price": price, "projected": limit.projected}
         )
-    if records and not problem.spec.measured:
+    if undefined and records and not problem.spec.measured:
         warnings += [f"{_quoted(formula)} has no finite value at this point." for formula in undefined]
-    skipped_by = {cause: missing.get(cause, 0) + faults.get(cause, 0) for cause in (*missing, *faults)}
+    skipped_by = dict(missing)
+    for cause, count in faults.items():
+        skipped_by[cause] = skipped_by.get(cause, 0) + count
     return Result(
         x=problem.named(standing.x),
         objective=problem.sign * standing.cost + 0.0 if math.isfinite(standing.cost) else None,

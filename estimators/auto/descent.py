@@ -79,6 +79,8 @@ class AutoDescent(Descent[AutoProgram]):
             **zeros(constraints, "merit_weights", "row_scales"),
             **zeros(size, "last_settled", "origin", "reach", "change", "whitened"),
         )
+        exact = slice(program.averages, 2 * program.averages)
+        self._exact_totals, self._exact_fresh = self._state.totals[exact], self._state.fresh[exact]
 
     def advance(self) -> None:
         _ADVANCE(self._state)
@@ -133,18 +135,22 @@ class AutoDescent(Descent[AutoProgram]):
 
     def _running_averages(self) -> Floats | None:
         s, core = self._state, self.core
-        at_anchor = s.here.x.tobytes() == core.x.tobytes()
-        if self.program.terms_change or core.memory.span or (core.memory.complete and not at_anchor):
+        if self.program.terms_change or core.memory.span:
+            return None
+        if s.here.x.tobytes() == core.x.tobytes():
+            return (self._exact_totals + self._exact_fresh) / core.memory.mass
+        if core.memory.complete:
             return None
         sums = (s.totals + s.fresh) / core.memory.mass
-        averages = sums[core.averages : 2 * core.averages]
-        return averages if at_anchor else averages + self._rise(sums)
+        return sums[core.averages : 2 * core.averages] + self._rise(sums)
 
     def _prices(self) -> list[Floats]:
-        return split(self._state.prices.copy(), self.program.goal.excesses)
+        excesses = self.program.goal.excesses
+        return split(self._state.prices.copy(), excesses) if excesses else []
 
     def _penalty(self) -> float:
-        return float(self._state.merit_weights.max(initial=0))
+        weights = self._state.merit_weights  # `max` takes several times as long as `argmax`
+        return max(float(weights[weights.argmax()]), 0.0) if len(weights) else 0.0
 
     def _method_state(self) -> Arrays:
         s = self._state
