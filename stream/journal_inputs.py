@@ -30,11 +30,10 @@ class Input:
     header: dict[str, Any] = field(default_factory=dict)
     records: Records | None = None
     prepared: Any = None
+    steps: int = field(init=False)  # The number of records or steps.
 
-    @property
-    def steps(self) -> int:
-        """The number of records or steps."""
-        return int(self.header["count"]) if self.kind == "step" else len(self.records or ())
+    def __post_init__(self) -> None:
+        self.steps = self.header.get("count", 0) if self.records is None else len(self.records)
 
     def entry(self) -> Entry:
         return Entry(self.kind, self.time, self.header, self.records.encoded() if self.records else b"")

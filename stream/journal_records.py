@@ -3,6 +3,7 @@
 Both keep every column that was sent, not only those in use, so that another problem can be replayed on them.
 """
 
+import functools
 import json
 import math
 import re
@@ -26,6 +27,7 @@ BLOCK_MAGIC = b"QGR1"
 
 _BLOCK_START = struct.Struct("<4sI")
 _BROKEN = re.compile("[\ud800-\udfff]")  # Half a surrogate pair, or a byte that is not UTF-8.
+_OBJECTS = frozenset([dict])
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
@@ -96,7 +98,7 @@ class JsonRecords:
             items = list(map(orjson.loads, texts))
         except orjson.JSONDecodeError:
             return None
-        return cls(items, b"[%b]" % joined) if set(map(type, items)) == {dict} else None
+        return cls(items, b"[%b]" % joined) if _OBJECTS.issuperset(map(type, items)) else None
 
     def __len__(self) -> int:
         return len(self.items)
@@ -107,21 +109,27 @@ class JsonRecords:
     def rows(self, columns: Sequence[str], start: int, stop: int) -> Rows:
         """Some of the records as rows, with NaN for whatever is not a number."""
         items = self.items[start:stop]
-        pack = struct.Struct(f"{len(columns)}d").pack
+        pick, pack = _row_makers(tuple(columns))
+        join = bytearray().join  # The address of a writable array is quicker to take.
         try:
-            cells = map(itemgetter(*columns), items)
-            packed = b"".join(starmap(pack, cells) if len(columns) > 1 else map(pack, cells))
+            cells = map(pick, items)
+            packed = join(starmap(pack, cells) if len(columns) > 1 else map(pack, cells))
         except (KeyError, TypeError, struct.error):
             from quasigrad.stream.records import as_number  # Clients need none of what that module imports.
 
-            packed = b"".join(pack(*(as_number(_find(item, name)) for name in columns)) for item in items)
-        return np.frombuffer(packed).reshape(len(items), len(columns))
+            packed = join(pack(*(as_number(_find(item, name)) for name in columns)) for item in items)
+        return np.ndarray((len(items), len(columns)), np.float64, packed)
 
     def keys(self, column: str, start: int, stop: int) -> list[str | None]:
         return _as_keys([_find(item, column) for item in self.items[start:stop]])
 
     def names(self) -> Iterator[str]:
         return chain.from_iterable(map(_names, self.items))
+
+
+@functools.lru_cache(maxsize=8)
+def _row_makers(columns: tuple[str, ...]) -> tuple[Callable[[Any], Any], Callable[..., bytes]]:
+    return itemgetter(*columns), struct.Struct(f"{len(columns)}d").pack
 
 
 def as_key(value: Any) -> str | None:

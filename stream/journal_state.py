@@ -71,21 +71,22 @@ class StreamState:
         return key_of(key)
 
     def member(self, key: Key) -> Optimizer:
-        if not isinstance(self.optimizer, Fleet):
+        if isinstance(self.optimizer, Optimizer):
             return self.optimizer
         if key is None:
             raise QuasigradError(f"the problem is a fleet by {self.optimizer.by!r}, so give a key")
         return self.optimizer[key]
 
     def result(self, key: Key) -> dict[str, Any]:
-        return self.member(key).result().to_dict() | self.stamps(key)
+        return vars(self.member(key).result()) | self.stamps(key)
 
     def stamps(self, key: Key) -> dict[str, Any]:
-        return ({} if key is None else {"key": key}) | {
+        stamps = {
             "sequence": self.sequence,
             "revision": self.optimizer.revision,
             "record_time": self._record_times.get(key),
         }
+        return stamps if key is None else {"key": key, **stamps}
 
     def apply(self, item: Input, slice_size: Callable[[], int]) -> Generator[None, None, Answer]:
         """Apply an input, or raise QuasigradError and change nothing.
@@ -93,9 +94,10 @@ class StreamState:
         Records and steps are taken a slice at a time, with a pause between slices, so that the caller can
         read results or attend to other things.
         """
-        if self.sources.has_applied(item):
-            return {"duplicate": True}
-        self.sources.check_turn(item)
+        if numbered := "source" in item.header:
+            if self.sources.has_applied(item):
+                return {"duplicate": True}
+            self.sources.check_turn(item)
         answer: Answer = {}
         if item.kind in ("records", "step"):
             done, total = 0, item.steps
@@ -109,7 +111,8 @@ class StreamState:
         else:
             answer = self._act(item)
             self.sequence += 1
-        self.sources.note(item)
+        if numbered:
+            self.sources.note(item)
         return answer
 
     def reapply(self, item: Input, slice_size: Callable[[], int]) -> Iterator[None]:
@@ -123,21 +126,20 @@ class StreamState:
             yield from self.apply(item, slice_size)
 
     def _advance(self, item: Input, start: int, stop: int) -> None:
-        touched: list[Key] = [None]
         if item.records is None:
             self.member(None).step(stop - start)
+            self.changed[None] = None
+            return
+        rows = item.records.rows(self.optimizer.columns, start, stop)
+        if self.fleet is None:
+            self.optimizer.learn_many(rows)
+            self.changed[None] = None
         else:
-            rows = item.records.rows(self.optimizer.columns, start, stop)
-            if self.fleet is None:
-                self.optimizer.learn_many(rows)
-            else:
-                keys = item.records.keys(self.fleet.by, start, stop)
-                self.fleet.learn_many(rows, keys)
-                touched = [key for key in dict.fromkeys(keys) if key in self.fleet]
-            for key in (None, *touched):
-                self._record_times[key] = item.time
-        for key in touched:
-            self.changed[key] = None
+            keys = item.records.keys(self.fleet.by, start, stop)
+            self.fleet.learn_many(rows, keys)
+            for key in filter(self.fleet.__contains__, dict.fromkeys(keys)):
+                self._record_times[key], self.changed[key] = item.time, None
+        self._record_times[None] = item.time
 
     def _act(self, item: Input) -> Answer:
         header, key = item.header, item.header.get("key")

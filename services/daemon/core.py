@@ -126,7 +126,7 @@ class Core:
         """Messages from the data socket. Neighbouring JSON ones become one input, and one kernel call."""
         size = sum(map(len, frames))
         plain = size <= MOST_MESSAGE_BYTES and not self._no_records and not frames[0].startswith(BLOCK_MAGIC)
-        if plain and (flat := JsonRecords.if_flat(frames)):
+        if plain and (flat := JsonRecords.if_flat(frames)) is not None:
             self._push(flat, _JSON_GROWTH * size)
         else:
             self._sort_data(frames)
@@ -153,8 +153,8 @@ class Core:
         self._push(JsonRecords(items), size)
 
     def _push(self, records: Records, size: int) -> None:
-        if len(records):
-            item = Input("records", time.time(), {}, records)
+        item = Input("records", time.time(), {}, records)
+        if item.steps:
             self._pipeline.submit(Job(item, self._set_aside, size + JOB_BYTES, keep_trying=True))
 
     def _set_aside(self, outcome: Outcome) -> None:
@@ -251,21 +251,19 @@ class Core:
 
     def _input(self, request: messages.Request, blocks: list[bytes]) -> Input:
         header = request.model_dump(exclude={"op", "request", "records"}, exclude_none=True)
-        item = Input(request.op, time.time(), header)
+        records: Records | None = None
         if isinstance(request, messages.Records):
             if self._no_records:
                 raise DataError(f"records: {self._no_records}")
             if bool(blocks) == (request.records is not None):
                 raise DataError("records: give either 'records', or a block of rows as a second frame")
-            item.records = (
-                self._checked(RowBlock(blocks[0])) if blocks else JsonRecords(_listed(request.records))
-            )
+            records = self._checked(RowBlock(blocks[0])) if blocks else JsonRecords(_listed(request.records))
         elif request.op == "step":
             if self._state.optimizer.columns:
                 raise QuasigradError("step: the problem steps on its data")
         elif not self._state.optimizer.problem.spec.measured:
             raise QuasigradError(f"{request.op}: the problem lists nothing under 'measured'")
-        return item
+        return Input(request.op, time.time(), header, records)
 
     def _checked(self, block: RowBlock) -> RowBlock:
         problem = self._state.optimizer.problem

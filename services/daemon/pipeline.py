@@ -88,7 +88,7 @@ class Pipeline:
     @property
     def is_full(self) -> bool:
         seconds = self._queued_steps * self._recent_seconds / self._recent_steps
-        return seconds > QUEUE_SECONDS or self.fullness >= 1
+        return seconds > QUEUE_SECONDS or self.size >= QUEUE_BYTES or self.length >= QUEUE_INPUTS
 
     @property
     def has_work(self) -> bool:
@@ -107,7 +107,8 @@ class Pipeline:
 
     def advance(self, now: float) -> None:
         """Do a short turn's work."""
-        self._store(now)
+        if self._journal is not None:
+            self._store(self._journal, now)
         began = clock = time.perf_counter()
         sequence = self._state.sequence
         while self._stored and clock - began < _TURN_SECONDS:
@@ -118,12 +119,13 @@ class Pipeline:
                 self._slice = max(1, int(self._slice * _TURN_SECONDS / (clock - previous)))
             elif unfinished and clock - previous < _TURN_SECONDS / 2:
                 self._slice = min(2 * self._slice, _LARGEST_SLICE)
-            if self._checkpoint_is_due(now):
-                self.checkpoint(now)
+            if self._journal is not None:
+                if self._checkpoint_is_due(self._journal, now):
+                    self.checkpoint(now)
+                self._store(self._journal, now)  # The disk should not wait for the end of the turn.
         if steps := self._state.sequence - sequence:
             self._recent_seconds = _FADING * self._recent_seconds + clock - began
             self._recent_steps = _FADING * self._recent_steps + steps
-        self._store(now)
 
     def _apply_some(self, job: Job) -> bool:
         """Apply a slice of the job, and say whether there is more."""
@@ -154,12 +156,12 @@ class Pipeline:
         self._queued_steps -= job.content.steps if isinstance(job.content, Input) else 0
         job.finish(outcome)
 
-    def _checkpoint_is_due(self, now: float) -> bool:
-        if self._journal is None or now < self._checkpoint_after:
+    def _checkpoint_is_due(self, journal: Journal, now: float) -> bool:
+        if now < self._checkpoint_after:
             return False
         seconds, size = self._checkpoint_cost
         return self._work_seconds > max(_CHECKPOINT_WORK_SECONDS, 10 * seconds) or self._work_bytes > max(
-            self._journal.segment_bytes, size
+            journal.segment_bytes, size
         )
 
     def checkpoint(self, now: float) -> None:
@@ -184,7 +186,7 @@ class Pipeline:
         self._checkpointing = True
         self.submit(Job(entry, finish))
 
-    def _store(self, now: float) -> None:
+    def _store(self, journal: Journal, now: float) -> None:
         if self._writing is not None and self._writing[1].done():
             (group, future), self._writing = self._writing, None
             try:
@@ -197,7 +199,7 @@ class Pipeline:
                 if self.storage_error is not None:
                     log(logging.INFO, "storage_recovered", "the state folder can be written again")
                     self.storage_error = None
-        if self._writing is not None or self._journal is None:
+        if self._writing is not None:
             return
         while self._unstored and self._unstored[0].content is None:
             self._stored.append(self._unstored.popleft())
@@ -206,7 +208,7 @@ class Pipeline:
             while self._unstored and size < _GROUP_BYTES:
                 group.append(self._unstored.popleft())
                 size += group[-1].size
-            self._writing = (group, self._writer.submit(_write, self._journal, group))
+            self._writing = (group, self._writer.submit(_write, journal, group))
 
     def _fail(self, group: list[Job], cause: str, now: float) -> None:
         log(logging.ERROR, "storage_failed", f"{cause}. Inputs are refused or held back until it can be")

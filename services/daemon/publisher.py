@@ -30,9 +30,11 @@ class _Published:
 
 class Publisher:
     def __init__(self, state: StreamState, heartbeat: float, started: float) -> None:
-        self._state, self._heartbeat, self._started = state, heartbeat, started
+        self._state, self.heartbeat = state, heartbeat
+        self._ending = b'%%b,"started":%r,"time":%%b}' % started
         self._results: dict[Key, _Published] = {}
         self._sent_at: OrderedDict[Key, float] = OrderedDict()  # Longest ago first.
+        self._next_heartbeat = 0.0  # None is due before this.
         self._wanted: OrderedDict[Key, None] = OrderedDict()
         self._certificates: dict[Key, dict[str, Any]] = {}
         self._outbox: list[tuple[bytes, bytes]] = []
@@ -43,10 +45,7 @@ class Publisher:
         state.changed.clear()
         for key in state.all_keys():
             self._refresh(key, announce=False)
-
-    @property
-    def heartbeat(self) -> float:
-        return max(self._heartbeat, len(self._results) / _MOST_HEARTBEATS_PER_SECOND)
+            self._wanted[key] = None
 
     def latest(self) -> dict[str, Any]:
         """The result last published, or a fleet's totals. It asks no optimizer, so suits any thread."""
@@ -64,7 +63,8 @@ class Publisher:
             # Asking every key would take too long, so under a flood the totals lag a little.
             deadline = time.perf_counter() + _CATCH_UP_SECONDS
             while self._state.changed and time.perf_counter() < deadline:
-                self._refresh(next(iter(self._state.changed)))
+                self._refresh(stale := next(iter(self._state.changed)))
+                self._wanted[stale] = None
             return self.latest()
         result = self._state.result(key)
         certificate = self._certificates.get(key)
@@ -83,34 +83,29 @@ class Publisher:
         )
 
     def announce(self, event: str, key: Key, **fields: Any) -> None:
-        message = {"event": event} | ({} if key is None else {"key": key}) | fields
+        message = {"event": event} | _about(key) | fields
         self._send(f"event/{event}".encode(), orjson.dumps(message))
 
     def seconds_to_spare(self, now: float) -> float:
         if self._state.changed or self._wanted:
             return 0.0
-        return max(0.0, next(iter(self._sent_at.values()), now) + self.heartbeat - now)
+        return max(0.0, self._next_heartbeat - now)
 
     def advance(self, now: float, busy: bool) -> None:
         """Publish what is due. While the optimizer is busy, this takes at most a fifth of the time."""
         if busy and now < self._next_turn:
             return
         changed, began = self._state.changed, time.perf_counter()
-        overdue = now - self.heartbeat
         while True:
             # One of each kind in turn, so that busy keys do not crowd out a quiet key's heartbeat.
-            due = []
             if changed:
-                due.append(next(iter(changed)))
-                self._repeat(due[0], now)
+                self._repeat(next(iter(changed)), now)
             if self._wanted:
-                due.append(next(iter(self._wanted)))
-                self._repeat(due[-1], now)
-            if self._sent_at and next(iter(self._sent_at.values())) <= overdue:
-                due.append(next(iter(self._sent_at)))
-                self._repeat(due[-1], now)
+                self._repeat(next(iter(self._wanted)), now)
+            if now >= self._next_heartbeat:
+                self._beat(now)
             spent = time.perf_counter() - began
-            if not due or spent > _TURN_SECONDS:
+            if spent > _TURN_SECONDS or not (changed or self._wanted or now >= self._next_heartbeat):
                 break
         self._next_turn = now + max(_BUSY_INTERVAL, 5 * spent)
 
@@ -119,24 +114,29 @@ class Publisher:
         messages, self._outbox = self._outbox, []
         return messages
 
+    def _beat(self, now: float) -> None:
+        key, sent_at = next(iter(self._sent_at.items()), (None, now))
+        self._next_heartbeat = sent_at + self.heartbeat
+        if now >= self._next_heartbeat:
+            self._repeat(key, now)
+
     def _repeat(self, key: Key, now: float) -> None:
         if key in self._state.changed:  # Never repeat a result that an update may have made wrong.
             self._refresh(key)
         self._wanted.pop(key, None)
         self._sent_at[key] = now
         self._sent_at.move_to_end(key)
-        self._send(self._results[key].topic, self._results[key].text)
+        last = self._results[key]
+        self._send(last.topic, last.text)
 
     def _send(self, topic: bytes, text: bytes) -> None:
-        self._outbox.append((topic, b'%b,"started":%r,"time":%r}' % (text[:-1], self._started, time.time())))
+        self._outbox.append((topic, self._ending % (text[:-1], orjson.dumps(time.time()))))
 
     def _refresh(self, key: Key, announce: bool = True) -> None:
         result = self.result(key)
         self._state.changed.pop(key, None)
-        self._wanted[key] = None
-        last = self._results.get(key) or _Published(b"iterate" if key is None else f"iterate/{key}/".encode())
+        last = self._results.get(key) or self._add(key)
         counts = (result["records"], result["skipped"], result["drifts"])
-        new = _Published(last.topic, orjson.dumps(result), result["status"], result["warnings"], counts)
         if key is None:
             self._lone_result = result
         else:
@@ -144,19 +144,35 @@ class Publisher:
                 total + now - before
                 for total, now, before in zip(self._fleet_counts, counts, last.counts, strict=True)
             ]
-            self._fleet_statuses[last.status] -= key in self._results
-            self._fleet_statuses[new.status] += 1
-        self._results[key] = new
-
-        about = {} if key is None else {"key": key}
+            self._fleet_statuses[last.status] -= 1
+            self._fleet_statuses[result["status"]] += 1
         if announce and result["drifts"] > last.counts[-1]:
-            log(logging.INFO, "drift", "the stream has changed, and the old regime was dropped", **about)
+            log(
+                logging.INFO, "drift", "the stream has changed, and the old regime was dropped", **_about(key)
+            )
             self.announce("drift", key, **{name: result[name] for name in ("drifts", "records", "sequence")})
-        if new.status != last.status:
-            if new.status not in ("waiting", "running"):
-                log(logging.WARNING, "trouble", f"the status is now {new.status}", **about)
-            elif last.status != "waiting":
-                log(logging.INFO, "recovered", f"the status is {new.status} again", **about)
-        for warning in new.warnings:
-            if warning not in last.warnings:
-                log(logging.WARNING, "warning", warning, **about)
+        if result["status"] != last.status or result["warnings"]:
+            _log_changes(key, last, result["status"], result["warnings"])
+        last.text, last.counts = orjson.dumps(result), counts
+        last.status, last.warnings = result["status"], result["warnings"]
+
+    def _add(self, key: Key) -> _Published:
+        new = self._results[key] = _Published(b"iterate" if key is None else f"iterate/{key}/".encode())
+        self._fleet_statuses[new.status] += 1
+        self.heartbeat = max(self.heartbeat, len(self._results) / _MOST_HEARTBEATS_PER_SECOND)
+        return new
+
+
+def _about(key: Key) -> dict[str, Any]:
+    return {} if key is None else {"key": key}
+
+
+def _log_changes(key: Key, last: _Published, status: str, warnings: list[str]) -> None:
+    if status != last.status:
+        if status not in ("waiting", "running"):
+            log(logging.WARNING, "trouble", f"the status is now {status}", **_about(key))
+        elif last.status != "waiting":
+            log(logging.INFO, "recovered", f"the status is {status} again", **_about(key))
+    for warning in warnings:
+        if warning not in last.warnings:
+            log(logging.WARNING, "warning", warning, **_about(key))

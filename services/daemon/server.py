@@ -20,6 +20,7 @@ from quasigrad.services.daemon.systemd import Supervisor
 
 _EVERY_PERMISSION = frozenset(Permission)
 _NOBLOCK, _EVENTS, _POLLIN = int(zmq.NOBLOCK), int(zmq.EVENTS), int(zmq.POLLIN)  # Enums are slow here.
+_MORE = int(zmq.SNDMORE)
 
 _MESSAGES_PER_TURN = {"control": 256, "data": 2048, "publish": 64}
 _BYTES_PER_TURN = 2**20
@@ -161,7 +162,7 @@ class Server:
     def _send(self, core: Core) -> None:
         """Neither socket blocks: each drops what a peer has no room for."""
         for topic, payload in core.publisher.take():
-            self._publish.send(topic, zmq.SNDMORE)
+            self._publish.send(topic, _MORE)
             self._publish.send(payload)
         for frames in core.take_answers():
             self._control.send_multipart(frames)
