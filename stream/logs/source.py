@@ -89,7 +89,9 @@ def open_source(path: str, stop: Callable[[], bool]) -> Iterator[Source]:
                 yield _unwrapped(name, Source("text", file, None, lambda: file.tell() / max(size, 1)), stack)
     except EOFError:
         raise DataError(f"{name}: the compressed data ends too soon; the file was cut short.") from None
-    except (OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except zipfile.BadZipFile:
+        raise DataError(f"{name}: this workbook or zip file is damaged, or was cut short.") from None
+    except (OSError, zlib.error, lzma.LZMAError) as error:
         raise DataError(f"{name}: cannot be read: {getattr(error, 'strerror', None) or error}.") from None
 
 

@@ -135,3 +135,8 @@ def test_a_missing_extra_gives_the_install_command(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "fastexcel", None)
     with pytest.raises(QuasigradError, match=r'pip install ".\[excel\]"'):
         read(as_workbook(S=[["a", "b"], [1, 2]]))
+
+
+def test_a_workbook_that_was_cut_short_is_said_to_be(read):
+    with pytest.raises(DataError, match="workbook or zip file is damaged, or was cut short"):
+        read(as_workbook(S=[["a", "b"], [1, 2]])[:2000])
