@@ -18,9 +18,10 @@ _ADVANCE = Entry("quasigrad.estimators.auto.kernel", "advance")
 _MOST_ACTIVE_SET_WORK = 100_000_000
 _SAVED = (
     *("widths", "totals", "fresh", "unpaid", "unpaid_records", "prices", "merit_weights", "row_scales"),
-    *("dispersions", "built_factor", "last_settled", "rounding", "penalty", "cost_scale", "cost_spread"),
-    *("metric_scale", "metric_spread", "least_scale", "refreshed_cost", "stuck_gain", "stuck_opinion"),
+    *("dispersions", "built_factor", "silent", "last_settled", "rounding", "penalty", "cost_scale"),
+    *("cost_spread", "metric_scale", "metric_spread", "least_scale", "refreshed_cost", "stuck_gain"),
     *("credit", "credited", "next_check", "next_thorough", "next_metric", "unfinished", "fresh_metric"),
+    "stuck_opinion",
 )
 _SAVED_SUBPROBLEM = ("normals", "multipliers", "cap", "slop")
 _SAVED_POINT = ("x", "sums", "rows")
@@ -72,6 +73,7 @@ class AutoDescent(Descent[AutoProgram]):
             samples=np.zeros((2 * program.averages + program.kinks, state.SAMPLED_RECORDS)),
             distances=np.zeros(program.kinks),
             built_factor=np.zeros((size, size)),
+            silent=np.zeros(size, np.int64),
             moments=np.zeros((size, size)),
             block=np.zeros((size, state.METRIC_BLOCK)),
             **zeros(sums, "totals", "fresh", "correction"),

@@ -3,7 +3,7 @@
 import math
 
 from quasigrad.estimators.auto.points import factor_row, slopes, term_slopes, whiten
-from quasigrad.estimators.auto.state import METRIC_BLOCK, Auto
+from quasigrad.estimators.auto.state import METRIC_BLOCK, NEGLIGIBLE, Auto
 from quasigrad.estimators.core_kernels import terms_of_record
 from quasigrad.estimators.memory_kernels import uniform
 from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, fill, finite, kernel
@@ -36,7 +36,7 @@ def _second_moments(s: Auto, count: int, full: bool) -> None:
         if terms_of_record(core, s.here.x, row, s.trial.sums, s.sums_length):
             fill(s.change, 0.0, size)
             for average in range(core.averages):
-                if s.term_units[average] > 1e-100:
+                if s.term_units[average] > NEGLIGIBLE:
                     # Random signs make the products between different terms cancel.
                     sign = 1.0 if average == 0 or uniform(memory) < 0.5 else -1.0
                     factor = sign / (s.term_units[average] * math.sqrt(count))
@@ -78,6 +78,7 @@ def _complete_diagonal(s: Auto, ridge: float) -> None:
     for k in range(size):
         moment = s.moments[k * size + k]
         s.reach[k] = 1.0 / math.sqrt(moment) if 1e-200 < moment < 1e200 else 0.0
+        s.silent[k] = moment == 0
         if s.reach[k] == 0:
             for other in range(size):
                 s.moments[k * size + other] = s.moments[other * size + k] = 0.0
@@ -103,8 +104,8 @@ def _complete_diagonal(s: Auto, ridge: float) -> None:
         s.moments[k * size + k] += share / s.reach[k] ** 2 + (0.01 / width**2 if bounded else 0.0)
     _measure_rows(s)
     for row in range(core.constraints):
-        if not s.row_scales[row] > 1e-150:
-            s.row_scales[row] = abs(s.here.rows[1 + row]) if abs(s.here.rows[1 + row]) > 1e-150 else 1.0
+        if not s.row_scales[row] > NEGLIGIBLE:
+            s.row_scales[row] = abs(s.here.rows[1 + row]) if abs(s.here.rows[1 + row]) > NEGLIGIBLE else 1.0
 
 
 @kernel
@@ -133,19 +134,39 @@ def rebuild_metric(s: Auto) -> None:
     affordable = max(256, int(_MOST_PRODUCTS / (size * size / 2 + s.sums_length)))
     count = min(core.memory.filled, _MOST_RECORDS, affordable) if core.averages else 0
     full = 2 * count >= size or (size <= 64 and count > 0)
+    copy(s.widths, s.samples, 2 * s.kinks)
+    for kink in range(s.kinks if s.has_rare_term else 0):  # widened, so that every record has a slope to show
+        s.widths[s.kinks + kink] = min(s.widths[s.kinks + kink], 0.5 / s.distances[kink])
+    for average in range(core.averages):
+        if s.sensitivity[average] != 0:
+            s.term_units[average] = max(s.term_units[average], s.least_scale / abs(s.sensitivity[average]))
     _second_moments(s, count, full)
+    copy(s.samples, s.widths, 2 * s.kinks)
     # Few records leave directions unseen, along which a step must not be boundless.
     _complete_diagonal(s, 1e-12 if count >= 3 * size else 1e-3 if size <= 64 else 0.1)
     scale = s.cost_spread
     for k in range(size):
         scale = max(scale, abs(slopes(s, s.here, 0)[k]) * s.reach[k])
-    if not 1e-150 < scale < 1e150:
-        scale = abs(s.here.rows[0]) if 1e-150 < abs(s.here.rows[0]) < 1e150 else 1.0
+    if not NEGLIGIBLE < scale < 1e150:
+        scale = abs(s.here.rows[0]) if NEGLIGIBLE < abs(s.here.rows[0]) < 1e150 else 1.0
     scale = max(scale, s.least_scale)
     s.metric_scale, s.metric_spread, s.fresh_metric = scale, s.cost_spread, 1
     _factorise(s, full)
+    for average in range(core.averages):  # the metric's sample can miss a record that has a slope
+        for k in range(size):
+            s.silent[k] &= term_slopes(s, s.here.sums, average)[k] == 0
     copy(factor_row(s, 0), s.built_factor, size * size)
     fill(s.merit_weights, 0.0, core.constraints)
+
+
+@kernel
+def has_woken(s: Auto) -> bool:
+    """Whether records now depend on a variable that none did when the metric was built."""
+    for k in range(s.first_lift):
+        for average in range(s.core.averages if s.silent[k] else 0):
+            if term_slopes(s, s.here.sums, average)[k] != 0:
+                return True
+    return False
 
 
 @kernel

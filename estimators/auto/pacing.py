@@ -2,7 +2,7 @@
 
 import math
 
-from quasigrad.estimators.auto.metric import second_opinion
+from quasigrad.estimators.auto.metric import has_woken, second_opinion
 from quasigrad.estimators.auto.points import (
     DESCEND,
     MEET_ALL,
@@ -110,7 +110,7 @@ def _publish(s: Auto, aim: int) -> None:
 @kernel
 def _has_moved(s: Auto) -> bool:
     """Whether the optimum seems to have left the anchor."""
-    if s.metric_scale == 0 or (s.unfinished and s.laxity == 1):
+    if s.metric_scale == 0 or has_woken(s) or (s.unfinished and s.laxity == 1):
         return True
     gain = propose(s)
     worth = (WORTH_MOVING * s.laxity if s.core.averages else 10 * EXACT) * s.cost_scale

@@ -2,7 +2,7 @@
 
 import math
 
-from quasigrad.estimators.auto.metric import rebuild_metric, second_opinion, update_metric
+from quasigrad.estimators.auto.metric import has_woken, rebuild_metric, second_opinion, update_metric
 from quasigrad.estimators.auto.points import (
     accept_trial,
     evaluate,
@@ -14,8 +14,16 @@ from quasigrad.estimators.auto.points import (
     take_step,
 )
 from quasigrad.estimators.auto.scales import is_violated, measure_cost, measure_dispersions, tune_widths
-from quasigrad.estimators.auto.state import FEASIBLE, FIRST_PENALTY, LAST_PENALTY, OPINION_MARGIN, Auto
+from quasigrad.estimators.auto.state import (
+    FEASIBLE,
+    FIRST_PENALTY,
+    LAST_PENALTY,
+    NEGLIGIBLE,
+    OPINION_MARGIN,
+    Auto,
+)
 from quasigrad.estimators.core import INFEASIBLE, LARGEST_VARIABLE, RUNNING, UNBOUNDED
+from quasigrad.estimators.core_kernels import project
 from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, fill, finite, kernel
 
 _CONVERGED, _OUT_OF_WORK, _STALLED, _MISLED, _ENDLESS = range(5)
@@ -104,6 +112,9 @@ def anchor_history(s: Auto) -> bool:
         axpy(1.0 / memory.mass, s.totals, s.correction, s.sums_length)
         axpy(-1.0, s.here.sums, s.correction, s.sums_length)
         fill(at(s.correction, 2 * core.averages), 0.0, s.kinks)
+        for index in range(2 * core.averages + s.kinks, s.sums_length):
+            if s.here.sums[index] == 0:  # with no record to bend it, a tangent would lead off for ever
+                s.correction[index] = 0.0
         if finite(dot(s.correction, s.correction, s.sums_length)):
             axpy(1.0, s.correction, s.here.sums, s.sums_length)
             copy(s.here.x, s.origin, core.size)
@@ -120,6 +131,7 @@ def restart_totals(s: Auto) -> None:
 @kernel
 def _try_fallback(s: Auto, index: int) -> bool:
     copy(at(s.fallbacks, index * s.core.size), s.trial.x, s.core.size)
+    project(s.core, s.trial.x)
     return evaluate(s, s.trial)
 
 
@@ -142,16 +154,20 @@ def _reconsider_start(s: Auto, upset: bool) -> None:
     for row in range(core.constraints):
         s.merit_weights[row] = max(s.merit_weights[row], s.metric_scale / s.row_scales[row])
     # A perfect fit to the first few records can be a far worse start than no fit at all.
-    overfitted = upset and max(s.metric_scale, abs(s.refreshed_cost)) < 1e6 * s.least_scale
-    # Products of variables have no slope at 0, the default start.
+    trapped = upset and max(s.metric_scale, abs(s.refreshed_cost)) < 1e6 * s.least_scale
+    # At 0, the default start, products have no slope, and terms without an offset are all on their kinks.
     gradient = slopes(s, s.here, 0)
-    flat = dot(s.here.x, s.here.x, core.visible) == 0 and dot(gradient, gradient, core.size) == 0
+    blind = dot(gradient, gradient, core.size) == 0 or (s.kinks > 0 and s.widest_distance < NEGLIGIBLE)
+    at_zero, gauged = blind and dot(s.here.x, s.here.x, core.visible) == 0, False
     for index in range(2):
         if not _try_fallback(s, index):
             continue
-        if index == 0 and core.averages:
-            s.least_scale = 1e-12 * abs(s.trial.rows[0])
-        if (flat if index else overfitted) or (s.metric_scale > 0 and merit(s, s.trial) < merit(s, s.here)):
+        cost = abs(s.trial.rows[0])
+        vanishes = dot(at(s.trial.sums, core.averages), at(s.trial.sums, core.averages), core.averages) == 0
+        if core.averages and not (gauged or vanishes):
+            s.least_scale, gauged = 1e-12 * cost, True
+        better = s.metric_scale > 0 and merit(s, s.trial) < merit(s, s.here)
+        if (at_zero and index == 1) or ((trapped or better) and not (vanishes and core.averages)):
             accept_trial(s)
             measure_dispersions(s)
             tune_widths(s, True)
@@ -180,7 +196,7 @@ def _is_rescaled(s: Auto) -> bool:
 
 @kernel
 def _go_back(s: Auto) -> None:
-    s.corrected = 0  # a tangent can be what leads off to infinity
+    s.corrected = 0
     fill(s.prices, 0.0, s.subproblem.count)
     copy(s.last_settled, s.here.x, s.core.size)
     evaluate(s, s.here)
@@ -195,7 +211,7 @@ def refresh(s: Auto, tolerance: float, thorough: bool) -> None:
     measure_dispersions(s)
     retuned, renewals, outcome = tune_widths(s, True), 0, _OUT_OF_WORK
     due = s.metric_scale == 0 or (core.memory.seen >= s.next_metric and not s.corrected)
-    outdated = _is_rescaled(s) or due
+    outdated = _is_rescaled(s) or due or has_woken(s)
     upset = s.cost_spread > 100 * s.metric_spread
     while s.passes_left > 0 or outdated:
         if outdated:
@@ -203,10 +219,10 @@ def refresh(s: Auto, tolerance: float, thorough: bool) -> None:
             renewals += 1
         outcome = _descend(s, tolerance, not (thorough or outdated))
         if outcome == _ENDLESS:
-            if s.penalty >= LAST_PENALTY or not is_violated(s, FEASIBLE, True):
+            if not s.corrected and (s.penalty >= LAST_PENALTY or not is_violated(s, FEASIBLE, True)):
                 break
-            # It only paid to break a constraint, so come back and charge more.
-            penalty, outcome, outdated = 100 * s.penalty, _OUT_OF_WORK, False
+            # A tangent misled, or it paid to break a constraint: come back, and charge more for that.
+            penalty, outcome, outdated = s.penalty * (1 if s.corrected else 100), _OUT_OF_WORK, False
             _go_back(s)
             measure_dispersions(s)
             _renew_metric(s, False)
@@ -216,7 +232,8 @@ def refresh(s: Auto, tolerance: float, thorough: bool) -> None:
         retuned = tune_widths(s, False)
         violated = is_violated(s, FEASIBLE, True)
         blocked, freed = violated and outcome != _OUT_OF_WORK, core.status == INFEASIBLE and not violated
-        upset = outcome == _MISLED or (blocked and s.metric_scale < 1e6 * s.least_scale)
+        collapsed = s.metric_scale < 1e6 * s.least_scale
+        upset = outcome == _MISLED or (collapsed and (blocked or outcome == _STALLED))
         if blocked and s.penalty < LAST_PENALTY:
             s.penalty, retuned = 100 * s.penalty, True
         elif blocked or freed:

@@ -3,7 +3,13 @@
 import math
 
 from quasigrad.estimators.auto.points import evaluate, is_capped, linearize, slopes, term_slopes
-from quasigrad.estimators.auto.state import NARROWEST_WIDTH, SAMPLED_RECORDS, WIDEST_ROUNDING, Auto
+from quasigrad.estimators.auto.state import (
+    NARROWEST_WIDTH,
+    NEGLIGIBLE,
+    SAMPLED_RECORDS,
+    WIDEST_ROUNDING,
+    Auto,
+)
 from quasigrad.estimators.core_kernels import terms_of_record
 from quasigrad.penalties.multipliers import violation
 from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, kernel, total
@@ -58,6 +64,8 @@ def measure_dispersions(s: Auto) -> None:
         s.distances[kink] = min(
             s.here.sums[2 * core.averages + kink], 4 * typical if typical > 0 else math.inf
         )
+        if s.distances[kink] < 2 * s.widths[kink]:  # the records sit on the kink, and so give no scale
+            s.distances[kink] = max(s.distances[kink], s.widths[kink] / s.rounding)
         s.widest_distance = max(s.widest_distance, s.distances[kink])
     for average in range(core.averages):
         values, level = at(s.samples, average * SAMPLED_RECORDS), s.here.sums[average]
@@ -72,9 +80,10 @@ def measure_dispersions(s: Auto) -> None:
         rare = repeats >= 0.7 * (count - 1) > 0 or _steepness(s, s.here.sums, average) > 30 * steepness
         if rare:  # a few records drive this term, so they are not outliers
             s.has_rare_term = 1
-            limit = max(limit, 2 * s.widest_distance) if s.widest_distance > 0 else math.inf
+            limit = max(limit, 2 * s.widest_distance) if s.widest_distance > NEGLIGIBLE else math.inf
         dispersion = min(deviation, limit)
-        s.dispersions[average] = dispersion if dispersion > 1e-9 * magnitude else abs(level)
+        dispersion = dispersion if dispersion > 1e-9 * magnitude else abs(level)
+        s.dispersions[average] = dispersion if dispersion > NEGLIGIBLE else 0.0
         # A rare term can be squeezed to nothing, which would make the metric rigid.
         s.term_units[average] = max(s.dispersions[average], 0.03 * s.widest_distance if rare else 0.0)
 
@@ -94,7 +103,7 @@ def measure_cost(s: Auto) -> None:
     cost = abs(s.here.rows[0])
     scale = clip(cost, 1e-3 * spread, spread) if spread > 0 else max(cost, 1e-6 * s.metric_scale)
     if s.has_rare_term:  # its dispersion says too little of how far the cost can move
-        scale = max(scale, min(0.1 * cost, leverage if leverage > 0 else math.inf))
+        scale = max(scale, min(cost, leverage if leverage > NEGLIGIBLE else math.inf))
     for row in range(core.constraints):
         if is_capped(s, row):
             scale += s.merit_weights[row] * violation(s.here.rows[1 + row], core.equality[row])

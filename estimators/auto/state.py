@@ -6,6 +6,7 @@ from quasigrad.problem.native.struct import Floats, Ints, Struct
 FIRST_PENALTY, LAST_PENALTY = 1e3, 1e7
 WIDEST_ROUNDING = 0.1
 NARROWEST_WIDTH = 1e-150
+NEGLIGIBLE = 1e-100  # a value this small comes from that width, and is no scale
 FEASIBLE = 1e-3  # as a share of a constraint's size
 METRIC_BLOCK = 32
 OPINION_MARGIN = 4.0  # how much larger a second opinion must be before it counts
@@ -75,6 +76,7 @@ class Auto(Struct):
     row_scales: Floats
     dispersions: Floats  # how much each average's term differs between records
     built_factor: Floats  # the metric's factor before any update
+    silent: Ints  # variables in which no record had a slope then
     last_settled: Floats
     rounding: float
     penalty: float

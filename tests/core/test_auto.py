@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from core.streams import RESIDUAL, regression, reserve, residuals, sensor_rows
+from core.streams import FEATURES, RESIDUAL, regression, reserve, residuals, sensor_rows
 
 from quasigrad import Optimizer
 
@@ -112,6 +112,36 @@ def test_constant_and_copied_columns_make_no_difference():
     rows[:, 4], rows[:, 1] = 7, rows[:, 2]
     optimizer.learn_many(rows)
     assert optimizer.result().objective < 1.001 * least_squares_cost(rows)
+
+
+@pytest.mark.parametrize("history", [None, 500])
+def test_a_column_that_wakes_late_is_used(history):
+    rows, optimizer = sensor_rows(6000), Optimizer(SQUARES | {"stream": {"history": history}})
+    rows[:, 4] = 1e-6 * (np.arange(6000) >= 5000)
+    rows[5000:, 0] += 20
+    optimizer.learn_many(rows)
+    assert np.mean(residuals(rows, optimizer.result().x) ** 2) < 1.01 * least_squares_cost(rows)
+
+
+@pytest.mark.parametrize("risk", [0.02, 100])
+def test_a_thin_tail_with_every_record_on_its_kink_at_the_start(risk):
+    # While the gains are negative the best portfolio is the empty one, at the tip of the cvar's cone.
+    rng = np.random.default_rng(0)
+    gains = rng.standard_t(3, (400, 4)) + np.where(np.arange(400) < 50, -1, 0.6)[:, None]
+    optimizer = Optimizer(
+        {
+            "minimize": "risk * cvar(-dot(w, a), 0.99) - mean(dot(w, a))",
+            "subject_to": ["sum(w) <= 1", "sum(w) >= least"],
+            "variables": {"w": {"size": 4, "lower": 0}},
+            "data": {"a": FEATURES},
+            "parameters": {"risk": risk, "least": float(risk > 1)},
+        }
+    )
+    optimizer.learn_many(gains)
+    w = cp.Variable(4, nonneg=True)
+    cost = cp.Minimize(risk * cvar(-gains @ w, 0.99) - mean(gains @ w))
+    best = cp.Problem(cost, [cp.sum(w) <= 1, cp.sum(w) >= float(risk > 1)]).solve(solver="CLARABEL")
+    assert optimizer.result().objective == pytest.approx(best, rel=5e-3)
 
 
 def test_records_beyond_the_history_still_count():
