@@ -153,7 +153,7 @@ class _BlockFiles:
     def _numbers(self) -> list[int]:
         return [int(path.stem) for path in (self._folder / BLOCKS).glob("*.bin") if path.stem.isdecimal()]
 
-    def write(self, body: bytes) -> tuple[int | None, int | None]:
+    def write(self, body: bytes | memoryview) -> tuple[int | None, int | None]:
         if self._descriptor is None:
             self._descriptor = os.open(
                 block_path(self._folder, self._number), os.O_WRONLY | os.O_CREAT, 0o666
@@ -162,6 +162,9 @@ class _BlockFiles:
         while rest:
             count = os.pwrite(self._descriptor, rest, self._end)
             self._end, rest = self._end + count, rest[count:]
+        if hasattr(os, "posix_fadvise"):
+            # This sets the disk going while the checksum and the next body are worked on. Only `sync` waits.
+            os.posix_fadvise(self._descriptor, start, len(body), os.POSIX_FADV_DONTNEED)
         return self._number, start
 
     def sync(self) -> None:

@@ -40,7 +40,8 @@ class Input:
 
     @classmethod
     def from_entry(cls, entry: Entry) -> Self:
-        return cls(entry.kind, entry.time, entry.header, decode_records(entry.body) if entry.body else None)
+        records = decode_records(bytes(entry.body)) if entry.body else None
+        return cls(entry.kind, entry.time, entry.header, records)
 
 
 class Sources:

@@ -29,11 +29,11 @@ class Entry:
     kind: str
     time: float
     header: dict[str, Any]
-    body: bytes = b""
+    body: bytes | memoryview = b""
     through: int | None = None
 
 
-def checksum(kind: str, header: bytes, body: bytes) -> int:
+def checksum(kind: str, header: bytes, body: bytes | memoryview) -> int:
     return zlib.crc32(body, zlib.crc32(kind.encode() + header))
 
 

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from quasigrad.problem.errors import DataError
 
 Rows = NDArray[np.float64]
+Frame = bytes | memoryview
 
 MOST_NESTING = 64
 BLOCK_MAGIC = b"QGR1"
@@ -167,13 +168,13 @@ def _find(record: Any, name: str) -> Any:
 class RowBlock:
     """A binary frame: the magic, the length of a JSON header that names the columns, and then the rows."""
 
-    def __init__(self, frame: bytes) -> None:
-        if len(frame) < _BLOCK_START.size or not frame.startswith(BLOCK_MAGIC):
+    def __init__(self, frame: Frame) -> None:
+        if len(frame) < _BLOCK_START.size or frame[: len(BLOCK_MAGIC)] != BLOCK_MAGIC:
             raise DataError(f"a block of rows starts with {BLOCK_MAGIC.decode()} and its header's length")
         start = _BLOCK_START.size + _BLOCK_START.unpack_from(frame)[1]
         if start > len(frame):
             raise DataError("the block of rows ends inside its header")
-        self.columns, self._labels = _block_header(parse_json(frame[_BLOCK_START.size : start]))
+        self.columns, self._labels = _block_header(parse_json(bytes(frame[_BLOCK_START.size : start])))
         count, spare = divmod(len(frame) - start, 8 * len(self.columns))
         if spare:
             raise DataError(
@@ -188,7 +189,7 @@ class RowBlock:
     def __len__(self) -> int:
         return len(self._rows)
 
-    def encoded(self) -> bytes:
+    def encoded(self) -> Frame:
         return self._frame
 
     def names(self) -> Iterator[str]:

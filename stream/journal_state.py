@@ -42,7 +42,7 @@ class StreamState:
     def restore(cls, checkpoint: Entry) -> Self:
         header = checkpoint.header
         kind = Fleet if "by" in header["problem_file"].get("stream", {}) else Optimizer
-        state = cls(kind.restore(checkpoint.body), header["seed"], header["problem_file"])
+        state = cls(kind.restore(bytes(checkpoint.body)), header["seed"], header["problem_file"])
         state.sequence, state.sources = header["sequence"], Sources(header["sources"])
         state._record_times = dict(header["record_times"])
         return state

@@ -3,7 +3,7 @@
 import logging
 import operator
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,7 +24,7 @@ from quasigrad.services.daemon.turns import Finish, Turns
 from quasigrad.services.daemon.updates import Updates
 from quasigrad.stream.journal import Journal
 from quasigrad.stream.journal_inputs import Input, Refusal
-from quasigrad.stream.journal_records import BLOCK_MAGIC, JsonRecords, Records, RowBlock, parse_json
+from quasigrad.stream.journal_records import BLOCK_MAGIC, Frame, JsonRecords, Records, RowBlock, parse_json
 from quasigrad.stream.journal_state import Answer, StreamState
 
 _JSON_GROWTH = 4  # Parsed JSON takes several times the memory of its text.
@@ -162,11 +162,13 @@ class Core:
             self._counts["malformed"] += 1
             log(logging.WARNING, "malformed", f"set aside a message on the data socket: {outcome}")
 
-    def receive_request(self, peer: bytes, frames: list[bytes], permissions: Collection[Permission]) -> None:
+    def receive_request(
+        self, peer: bytes, frames: Sequence[Frame], permissions: Collection[Permission]
+    ) -> None:
         """A message from the control socket. Every one gets exactly one answer."""
         # REQ, and any proxy on the way, put an envelope first that ends with an empty frame.
         start = frames.index(b"") + 1 if b"" in frames[:-1][:_MOST_ENVELOPE_FRAMES] else 0
-        envelope, frames = [peer, *frames[:start]], frames[start:]
+        envelope, frames = [peer, *map(bytes, frames[:start])], frames[start:]
         echoed: Answer = {}
 
         def answer(outcome: Outcome) -> None:
@@ -177,10 +179,10 @@ class Core:
         try:
             if size > MOST_MESSAGE_BYTES:
                 raise _too_large(size)
-            message = parse_json(frames[0])
+            message = parse_json(text := bytes(frames[0]))
             if isinstance(message, dict) and message.get("op") != "records":
                 # Outside records, null would lift a bound or leave a field out, so nothing may become it.
-                message = parse_json(frames[0], str)
+                message = parse_json(text, str)
             echoed |= messages.request_id(message)
             request = messages.parse_request(message)
             if request.needs not in permissions:
@@ -201,7 +203,7 @@ class Core:
         peer: bytes,
         in_order: bool,
         request: messages.Request | QuasigradError,
-        blocks: list[bytes],
+        blocks: Sequence[Frame],
         size: int,
         answer: Finish,
     ) -> None:
@@ -249,7 +251,7 @@ class Core:
             answer["problem"] = problem.to_dict() | {"columns": problem.columns}
         return answer
 
-    def _input(self, request: messages.Request, blocks: list[bytes]) -> Input:
+    def _input(self, request: messages.Request, blocks: Sequence[Frame]) -> Input:
         header = request.model_dump(exclude={"op", "request", "records"}, exclude_none=True)
         records: Records | None = None
         if isinstance(request, messages.Records):

@@ -24,6 +24,7 @@ _MORE = int(zmq.SNDMORE)
 
 _MESSAGES_PER_TURN = {"control": 256, "data": 2048, "publish": 64}
 _BYTES_PER_TURN = 2**20
+_UNCOPIED_BYTES = 2**16
 _TRICKLE_SECONDS = 0.025
 _LONGEST_WAIT_SECONDS = 0.25
 _STOP_SECONDS = 5.0
@@ -142,7 +143,7 @@ class Server:
             permissions = _EVERY_PERMISSION
             if self._security:
                 permissions = self._security.permissions(str(parts[-1].get("User-Id")))
-            frames = [part.bytes for part in parts]
+            frames = [part.bytes if len(part) < _UNCOPIED_BYTES else part.buffer for part in parts]
             queued = core.queued
             core.receive_request(peer.bytes, frames, permissions)
             if core.queued > queued and core.is_full:
