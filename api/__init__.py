@@ -13,24 +13,24 @@ if TYPE_CHECKING:
     from quasigrad.services.client import Client as Client
     from quasigrad.services.client import DaemonError as DaemonError
     from quasigrad.services.client import DaemonTimeout as DaemonTimeout
-    from quasigrad.stream.fleet import Fleet as Fleet
+    from quasigrad.stream.fleet.fleet import Fleet as Fleet
     from quasigrad.stream.freeze import solve as solve
     from quasigrad.stream.optimizer import Optimizer as Optimizer
-    from quasigrad.stream.plant_campaign import minimize as minimize
+    from quasigrad.stream.plant.campaign import minimize as minimize
     from quasigrad.stream.result import Result as Result
     from quasigrad.stream.result import Trial as Trial
-    from quasigrad.stream.river_models import ConstrainedClassifier as ConstrainedClassifier
-    from quasigrad.stream.river_models import ConstrainedRegressor as ConstrainedRegressor
-    from quasigrad.stream.river_streams import river_records as river_records
+    from quasigrad.stream.river.models import ConstrainedClassifier as ConstrainedClassifier
+    from quasigrad.stream.river.models import ConstrainedRegressor as ConstrainedRegressor
+    from quasigrad.stream.river.streams import river_records as river_records
 
 _HOMES = {
     "Client": "services.client",
-    "ConstrainedClassifier": "stream.river_models",
-    "ConstrainedRegressor": "stream.river_models",
+    "ConstrainedClassifier": "stream.river.models",
+    "ConstrainedRegressor": "stream.river.models",
     "DaemonError": "services.client",
     "DaemonTimeout": "services.client",
     "DataError": "problem.errors",
-    "Fleet": "stream.fleet",
+    "Fleet": "stream.fleet.fleet",
     "Optimizer": "stream.optimizer",
     "Problem": "problem.model",
     "ProblemError": "problem.errors",
@@ -39,8 +39,8 @@ _HOMES = {
     "Solution": "penalties.frozen.solution",
     "StateError": "problem.errors",
     "Trial": "stream.result",
-    "minimize": "stream.plant_campaign",
-    "river_records": "stream.river_streams",
+    "minimize": "stream.plant.campaign",
+    "river_records": "stream.river.streams",
     "solve": "stream.freeze",
 }
 __all__ = sorted(_HOMES)

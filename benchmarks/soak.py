@@ -158,11 +158,12 @@ def require(condition: bool, failure: str) -> None:
 def main() -> None:
     runs = {"kills": (kills, 100), "memory": (memory, 100_000_000), "updates": (updates, 1000)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("run", choices=runs)
+    parser.add_argument("run", choices=runs, nargs="?", help="all three by default")
     parser.add_argument("size", type=int, nargs="?")
     arguments = parser.parse_args()
-    run, full_size = runs[arguments.run]
-    run(arguments.size or full_size)
+    for name in [arguments.run] if arguments.run else runs:
+        run, full_size = runs[name]
+        run(arguments.size or full_size)
 
 
 if __name__ == "__main__":

@@ -11,9 +11,9 @@ from typing import Any
 
 from quasigrad.problem.errors import DataError, ProblemError, QuasigradError, suggestion
 from quasigrad.problem.model import Problem
-from quasigrad.stream.fleet import Fleet
-from quasigrad.stream.fleet_logs import only_shard, read_for
-from quasigrad.stream.fleet_replay import overview, replay_fleet
+from quasigrad.stream.fleet.fleet import Fleet
+from quasigrad.stream.fleet.logs import only_shard, read_for
+from quasigrad.stream.fleet.replay import overview, replay_fleet
 from quasigrad.stream.logs.batch import Notes
 from quasigrad.stream.logs.reader import nothing_used
 from quasigrad.stream.optimizer import Optimizer

@@ -22,7 +22,7 @@ from quasigrad.stream.result import History, Result, Trial, summarise
 from quasigrad.stream.saveable import Saveable
 
 if TYPE_CHECKING:
-    from quasigrad.stream.plant import PlantSession
+    from quasigrad.stream.plant.session import PlantSession
 
 _PENDING_RECORDS = 256
 _STEPS_PER_CALL = 4096
@@ -52,7 +52,7 @@ class Optimizer(Saveable):
         self._warnings = _checked(self.problem)
         self._session: FormulaSession | PlantSession
         if self.problem.spec.measured:
-            from quasigrad.stream import plant
+            from quasigrad.stream.plant import session as plant
 
             self._session = plant.PlantSession(self.problem, self._seed)
         else:

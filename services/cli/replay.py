@@ -71,7 +71,7 @@ def replay(
     if problem.spec.stream.by is not None and member is None:
         replay_fleet_logs(problem, logs, seed, as_json, session.interruption, [trace, report, certify])
         return
-    from quasigrad.stream.fleet_logs import read_for
+    from quasigrad.stream.fleet.logs import read_for
     from quasigrad.stream.logs.batch import Notes
     from quasigrad.stream.logs.reader import nothing_used
 

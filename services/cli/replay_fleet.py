@@ -32,9 +32,9 @@ def replay_fleet_logs(
         raise problem.error(
             "stream.by", "a trace, a report or a certificate follows one key. Choose it with --for KEY."
         )
-    from quasigrad.stream.fleet import Fleet
-    from quasigrad.stream.fleet_logs import read_for
-    from quasigrad.stream.fleet_replay import overview, replay_fleet
+    from quasigrad.stream.fleet.fleet import Fleet
+    from quasigrad.stream.fleet.logs import read_for
+    from quasigrad.stream.fleet.replay import overview, replay_fleet
     from quasigrad.stream.logs.batch import Notes
     from quasigrad.stream.logs.reader import nothing_used
 

@@ -12,7 +12,7 @@ from quasigrad.services.cli.replay_fleet import print_overview
 from quasigrad.services.cli.signals import Interruption
 
 if TYPE_CHECKING:
-    from quasigrad.stream.journal_state import StreamState
+    from quasigrad.stream.journal.state import StreamState
 
 
 def own_state_folder(first: Path, logs: list[str], seed: int) -> Path | None:
@@ -23,12 +23,12 @@ def own_state_folder(first: Path, logs: list[str], seed: int) -> Path | None:
                 f"{first}: give the logs to replay after the problem file, or a state folder alone."
             )
         return first
-    from quasigrad.stream.journal_reader import is_state_folder
+    from quasigrad.stream.journal.reader import is_state_folder
 
     if len(logs) > 1 or not is_state_folder(Path(logs[0])):
         return None
     from quasigrad.problem.model import load_problem
-    from quasigrad.stream.journal_replay import is_daemons_own
+    from quasigrad.stream.journal.replay import is_daemons_own
 
     return Path(logs[0]) if is_daemons_own(Path(logs[0]), load_problem(first), seed) else None
 
@@ -43,9 +43,9 @@ def replay_state(
 ) -> None:
     interruption = Interruption()
     from quasigrad.services.cli.trace import trace_watch
-    from quasigrad.stream.journal_reader import JournalReader
-    from quasigrad.stream.journal_records import as_key
-    from quasigrad.stream.journal_replay import JournalReplay
+    from quasigrad.stream.journal.reader import JournalReader
+    from quasigrad.stream.journal.records import as_key
+    from quasigrad.stream.journal.replay import JournalReplay
 
     if trace is not None and folder.resolve() in trace.resolve().parents:
         raise QuasigradError(f"{trace}: this lies in the state folder. Choose a place outside it.")
@@ -82,7 +82,7 @@ def replay_state(
 def _print_state(
     state: "StreamState", key: str | None, remarks: list[str], as_json: bool, certifying: Interruption | None
 ) -> None:
-    from quasigrad.stream.fleet_replay import overview
+    from quasigrad.stream.fleet.replay import overview
 
     if state.fleet is not None and key is None:
         result = overview(state.fleet) | state.stamps(None)

@@ -11,7 +11,7 @@ import orjson
 
 from quasigrad.problem.errors import DataError
 from quasigrad.services.daemon.limits import MOST_MESSAGE_BYTES
-from quasigrad.stream.journal_records import MOST_NESTING, Rows, check_nesting, encode_block
+from quasigrad.stream.journal.records import MOST_NESTING, Rows, check_nesting, encode_block
 
 # A request's own fields, and the frames that follow it.
 Batch = tuple[dict[str, Any], list[bytes]]

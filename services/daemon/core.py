@@ -22,10 +22,10 @@ from quasigrad.services.daemon.publisher import Publisher
 from quasigrad.services.daemon.solves import Schedule, Solves
 from quasigrad.services.daemon.turns import Finish, Turns
 from quasigrad.services.daemon.updates import Updates
-from quasigrad.stream.journal import Journal
-from quasigrad.stream.journal_inputs import Input, Refusal
-from quasigrad.stream.journal_records import BLOCK_MAGIC, Frame, JsonRecords, Records, RowBlock, parse_json
-from quasigrad.stream.journal_state import Answer, StreamState
+from quasigrad.stream.journal.inputs import Input, Refusal
+from quasigrad.stream.journal.records import BLOCK_MAGIC, Frame, JsonRecords, Records, RowBlock, parse_json
+from quasigrad.stream.journal.state import Answer, StreamState
+from quasigrad.stream.journal.writer import Journal
 
 _JSON_GROWTH = 4  # Parsed JSON takes several times the memory of its text.
 _MOST_ENVELOPE_FRAMES = 8

@@ -9,7 +9,7 @@ from pathlib import Path
 import zmq
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.stream.journal import hold_lock
+from quasigrad.stream.journal.writer import hold_lock
 
 _ADDRESS = re.compile(r"(?P<host>\[[^\]]+\]|[\w.*-]+):(?P<port>\*|[0-9]{1,5})")
 

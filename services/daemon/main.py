@@ -22,8 +22,8 @@ from quasigrad.services.daemon.recovery import recover
 from quasigrad.services.daemon.security import Security
 from quasigrad.services.daemon.server import Server
 from quasigrad.services.daemon.solves import Schedule, check_solvable
-from quasigrad.stream.fleet import MAX_KEYS
-from quasigrad.stream.journal import Journal
+from quasigrad.stream.fleet.fleet import MAX_KEYS
+from quasigrad.stream.journal.writer import Journal
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ from typing import TypeVar
 from quasigrad.problem.errors import QuasigradError, StateError
 from quasigrad.services.daemon.limits import QUEUE_BYTES, QUEUE_INPUTS, QUEUE_SECONDS
 from quasigrad.services.daemon.log import log
-from quasigrad.stream.journal import Journal
-from quasigrad.stream.journal_inputs import Input, Refusal
-from quasigrad.stream.journal_reader import Entry
-from quasigrad.stream.journal_state import Answer, StreamState
+from quasigrad.stream.journal.inputs import Input, Refusal
+from quasigrad.stream.journal.reader import Entry
+from quasigrad.stream.journal.state import Answer, StreamState
+from quasigrad.stream.journal.writer import Journal
 
 Outcome = Answer | QuasigradError
 Value = TypeVar("Value")

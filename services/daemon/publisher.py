@@ -9,7 +9,7 @@ from typing import Any
 import orjson
 
 from quasigrad.services.daemon.log import log
-from quasigrad.stream.journal_state import Key, StreamState
+from quasigrad.stream.journal.state import Key, StreamState
 
 _COUNTS = ("records", "skipped", "drifts")
 _BEST_TO_WORST = ("waiting", "running", "infeasible", "unbounded", "diverged")

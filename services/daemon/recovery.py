@@ -11,10 +11,10 @@ from quasigrad.problem.errors import QuasigradError, StateError
 from quasigrad.problem.model import Problem
 from quasigrad.services.daemon.limits import UPDATABLE
 from quasigrad.services.daemon.log import log
-from quasigrad.stream.journal import Journal
-from quasigrad.stream.journal_inputs import Input
-from quasigrad.stream.journal_reader import JournalReader
-from quasigrad.stream.journal_state import StreamState
+from quasigrad.stream.journal.inputs import Input
+from quasigrad.stream.journal.reader import JournalReader
+from quasigrad.stream.journal.state import StreamState
+from quasigrad.stream.journal.writer import Journal
 
 _SLICE = 2**14
 

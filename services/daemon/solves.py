@@ -17,8 +17,8 @@ from quasigrad.services.daemon.log import log
 from quasigrad.services.daemon.pipeline import Job, Outcome, Pipeline, outcome_of
 from quasigrad.services.daemon.publisher import Publisher
 from quasigrad.services.daemon.solver import solve_apart
-from quasigrad.stream.journal_inputs import Input, Refusal
-from quasigrad.stream.journal_state import Answer, Key, StreamState
+from quasigrad.stream.journal.inputs import Input, Refusal
+from quasigrad.stream.journal.state import Answer, Key, StreamState
 
 _MOST_KEYS_TRIED = 100
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from quasigrad.services.daemon.limits import OVERFULL, QUEUE_BYTES, QUEUE_INPUTS
 from quasigrad.services.daemon.pipeline import JOB_BYTES, Job, Outcome, Pipeline
-from quasigrad.stream.journal_inputs import Input
+from quasigrad.stream.journal.inputs import Input
 
 Finish = Callable[[Outcome], None]
 

@@ -11,8 +11,8 @@ from quasigrad.problem.errors import QuasigradError
 from quasigrad.services.daemon.limits import MOST_WAITING_UPDATES, QUEUE_BYTES
 from quasigrad.services.daemon.log import log
 from quasigrad.services.daemon.pipeline import Job, Outcome, Pipeline, outcome_of
-from quasigrad.stream.journal_inputs import Input, Refusal
-from quasigrad.stream.journal_state import StreamState
+from quasigrad.stream.journal.inputs import Input, Refusal
+from quasigrad.stream.journal.state import StreamState
 
 
 class Updates:

@@ -9,8 +9,8 @@ from typing import Any
 from quasigrad.problem.errors import DataError
 from quasigrad.services.daemon.log import log
 from quasigrad.services.mqtt.settings import Settings
-from quasigrad.stream.fleet_keys import key_of
-from quasigrad.stream.journal_records import parse_json
+from quasigrad.stream.fleet.keys import key_of
+from quasigrad.stream.journal.records import parse_json
 from quasigrad.stream.records import as_number
 
 MOST_PAYLOAD_BYTES = 2**20

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from quasigrad.problem.errors import DataError
 from quasigrad.problem.log_format import LogFormat
-from quasigrad.stream.journal_log import read_state_folder
-from quasigrad.stream.journal_reader import is_state_folder
+from quasigrad.stream.journal.log import read_state_folder
+from quasigrad.stream.journal.reader import is_state_folder
 from quasigrad.stream.logs.ahead import Ahead
 from quasigrad.stream.logs.batch import Batch, Notes, Request
 from quasigrad.stream.logs.blocks import MOST_LINE_BYTES, Block, read_blocks

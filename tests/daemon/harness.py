@@ -19,7 +19,7 @@ from quasigrad.services.client import Client
 from quasigrad.services.daemon.core import Core, Settings, Workers
 from quasigrad.services.daemon.messages import Permission
 from quasigrad.services.daemon.recovery import recover
-from quasigrad.stream.journal import Journal
+from quasigrad.stream.journal.writer import Journal
 from quasigrad.stream.optimizer import Optimizer
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -9,7 +9,7 @@ import pytest
 from daemon.harness import CONTRACT, as_records, assert_same, block, started, unbroken, usage
 
 from quasigrad.problem.errors import StateError
-from quasigrad.stream.journal_reader import JournalReader
+from quasigrad.stream.journal.reader import JournalReader
 
 ROWS = usage(300)
 FILE = tomllib.loads(CONTRACT.read_text())

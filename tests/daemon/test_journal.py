@@ -6,8 +6,8 @@ from contextlib import closing
 import pytest
 
 from quasigrad.problem.errors import StateError
-from quasigrad.stream.journal import Journal
-from quasigrad.stream.journal_reader import Entry, JournalReader
+from quasigrad.stream.journal.reader import Entry, JournalReader
+from quasigrad.stream.journal.writer import Journal
 
 LARGE = os.urandom(100_000)
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from quasigrad.services.daemon import pipeline, turns
 from quasigrad.services.daemon.messages import Permission
-from quasigrad.stream import journal_inputs
+from quasigrad.stream.journal import inputs as journal_inputs
 
 ROWS = usage(300)
 HEADER = {"columns": ["usage"]}

@@ -5,7 +5,7 @@ import pytest
 from tuning.loops import flat, noisy_bowl, problem, run
 
 from quasigrad import DataError, Optimizer, ProblemError
-from quasigrad.stream.plant import LIFETIME
+from quasigrad.stream.plant.session import LIFETIME
 
 METHODS = pytest.mark.parametrize("method", [{"name": "auto"}, {"name": "random-search"}], ids=str)
 

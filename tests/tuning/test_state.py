@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 from tuning.loops import flat, noisy_bowl, problem, run
 
 from quasigrad import Optimizer, Problem, StateError
-from quasigrad.stream.plant import PlantSession
+from quasigrad.stream.plant.session import PlantSession
 
 LIMITED = {"lower": 0, "upper": 1, "start": 0.2, "max_move": 0.1}
 

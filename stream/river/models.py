@@ -9,7 +9,7 @@ from river import base
 
 from quasigrad.problem.errors import DataError
 from quasigrad.stream.records import as_columns, as_number
-from quasigrad.stream.river_base import Bound, LinearModel
+from quasigrad.stream.river.base import Bound, LinearModel
 
 
 class ConstrainedRegressor(LinearModel, base.MiniBatchRegressor):  # type: ignore[misc]

@@ -9,8 +9,8 @@ import numpy as np
 from quasigrad.problem.errors import DataError, QuasigradError, StateError, suggestion
 from quasigrad.problem.model import Problem, ProblemSource, load_problem
 from quasigrad.problem.native.struct import Arrays
-from quasigrad.stream.fleet_keys import MAX_KEY_LENGTH, key_of, split_by_key
-from quasigrad.stream.fleet_state import joined, parted
+from quasigrad.stream.fleet.keys import MAX_KEY_LENGTH, key_of, split_by_key
+from quasigrad.stream.fleet.state import joined, parted
 from quasigrad.stream.optimizer import Optimizer, Prepared
 from quasigrad.stream.records import as_columns, as_matrix
 from quasigrad.stream.result import Result

@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from quasigrad.problem.errors import suggestion
-from quasigrad.stream.journal_inputs import Input, Refusal, Sources
-from quasigrad.stream.journal_reader import JournalReader
-from quasigrad.stream.journal_records import JsonRecords, Records
+from quasigrad.stream.journal.inputs import Input, Refusal, Sources
+from quasigrad.stream.journal.reader import JournalReader
+from quasigrad.stream.journal.records import JsonRecords, Records
 from quasigrad.stream.logs.batch import Batch, Request
 
 _BATCH_RECORDS = 4096

@@ -15,7 +15,7 @@ from typing import BinaryIO
 import orjson
 
 from quasigrad.problem.errors import StateError
-from quasigrad.stream.journal_reader import (
+from quasigrad.stream.journal.reader import (
     APPLICATION_ID,
     BLOCKS,
     DATABASE,

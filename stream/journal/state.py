@@ -10,10 +10,10 @@ from typing import Any, Self
 
 from quasigrad.problem.errors import QuasigradError, StateError
 from quasigrad.problem.model import Problem
-from quasigrad.stream.fleet import Fleet
-from quasigrad.stream.fleet_keys import key_of
-from quasigrad.stream.journal_inputs import Input, Sources
-from quasigrad.stream.journal_reader import CHECKPOINT, Entry
+from quasigrad.stream.fleet.fleet import Fleet
+from quasigrad.stream.fleet.keys import key_of
+from quasigrad.stream.journal.inputs import Input, Sources
+from quasigrad.stream.journal.reader import CHECKPOINT, Entry
 from quasigrad.stream.optimizer import Optimizer
 
 _KINDS = ("records", "step", "update", "ask", "tell", "adopt")

@@ -9,7 +9,7 @@ import polars as pl
 
 from quasigrad.problem.errors import DataError, suggestion
 from quasigrad.problem.model import Problem
-from quasigrad.stream.fleet_keys import key_of
+from quasigrad.stream.fleet.keys import key_of
 from quasigrad.stream.logs.batch import Batch, Notes
 from quasigrad.stream.logs.reader import read_batches
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from quasigrad.stream.fleet import Fleet
-from quasigrad.stream.fleet_logs import keys_of
+from quasigrad.stream.fleet.fleet import Fleet
+from quasigrad.stream.fleet.logs import keys_of
 from quasigrad.stream.logs.batch import Batch
 
 _NUMBERS_PER_BATCH = 2**22

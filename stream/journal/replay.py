@@ -8,9 +8,9 @@ from pathlib import Path
 import orjson
 
 from quasigrad.problem.model import Problem
-from quasigrad.stream.journal_inputs import Input
-from quasigrad.stream.journal_reader import JournalReader
-from quasigrad.stream.journal_state import Key, StreamState
+from quasigrad.stream.journal.inputs import Input
+from quasigrad.stream.journal.reader import JournalReader
+from quasigrad.stream.journal.state import Key, StreamState
 from quasigrad.stream.replay import Watch
 
 _SLICE = 4096

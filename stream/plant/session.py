@@ -17,8 +17,8 @@ from quasigrad.estimators.tuning.paired import PairedTuner
 from quasigrad.problem.errors import DataError, StateError, suggestion
 from quasigrad.problem.evaluate import Floats
 from quasigrad.problem.model import Problem
-from quasigrad.stream.plant_periods import Period
-from quasigrad.stream.plant_readings import Readings
+from quasigrad.stream.plant.periods import Period
+from quasigrad.stream.plant.readings import Readings
 from quasigrad.stream.result import Trial
 
 # A trial expires once this many later ones have been asked for.

@@ -11,7 +11,7 @@ import numpy as np
 
 from quasigrad.problem.errors import DataError, QuasigradError, StateError
 from quasigrad.problem.model import Problem, ProblemSource, load_problem
-from quasigrad.stream.journal import hold_lock
+from quasigrad.stream.journal.writer import hold_lock
 from quasigrad.stream.optimizer import Optimizer
 from quasigrad.stream.result import Result, Trial
 

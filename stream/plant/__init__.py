@@ -1,0 +1,1 @@
+"""Problems whose cost can only be measured: trials, readings and campaigns."""

@@ -1,0 +1,1 @@
+"""River estimators, and River's data sets as records."""
