@@ -18,7 +18,7 @@ from quasigrad.estimators.auto.points import (
 )
 from quasigrad.estimators.auto.refresh import refresh
 from quasigrad.estimators.auto.scales import is_violated
-from quasigrad.estimators.auto.state import FEASIBLE, OPINION_MARGIN, Auto
+from quasigrad.estimators.auto.state import FEASIBLE, FEWEST_PASSES, MOST_PASSES, OPINION_MARGIN, Auto
 from quasigrad.estimators.core import INFEASIBLE, LARGEST_VARIABLE, LONGEST_RUN, RUNNING
 from quasigrad.estimators.core_kernels import project
 from quasigrad.penalties.multipliers import violation
@@ -29,7 +29,6 @@ WORTH_MOVING, CLOSE, VERY_CLOSE, EXACT = 1e-4, 1e-5, 1e-7, 1e-13
 VIOLATION_WORTH_MOVING = 0.01
 EARLY_WORK = 2.0**24
 GREATEST_LAXITY = 100.0
-FEWEST_PASSES, MOST_PASSES = 16, 200
 
 
 @kernel
@@ -142,12 +141,13 @@ def check(s: Auto, forced: bool) -> None:
     s.unpaid_records = 0
 
     thorough = forced or memory.seen >= s.next_thorough
-    wanted = thorough or not defined or _has_moved(s)
-    refreshing = forced or (wanted and (s.credit > -reserve or (core.changing and not core.averages)))
+    solvent = s.credit > -reserve or (core.changing and not core.averages)
+    refreshing = forced or (solvent and (thorough or not defined or _has_moved(s)))
     check_cost = 50.0 + q.dots
     if refreshing:
         affordable = MOST_PASSES if forced else (s.credit + reserve) / (2 * pass_cost)
         s.passes_left = int(clip(affordable, FEWEST_PASSES, MOST_PASSES))
+        s.least_credit = -math.inf if forced else -reserve
         tolerance = VERY_CLOSE if thorough and s.laxity == 1 else CLOSE * s.laxity
         refresh(s, tolerance if core.averages else EXACT, thorough)
         s.credit -= 0.5 * q.dots
@@ -160,6 +160,8 @@ def check(s: Auto, forced: bool) -> None:
         project(core, core.x)
 
     pause = check_cost * (3 if s.needs_settling or memory.span > 0 else 16) / allowance
+    if s.next_thorough > memory.seen:  # a costly check must not put off the refresh that is due
+        pause = min(pause, s.next_thorough - memory.seen)
     if memory.span > 0:
         pause = min(pause, memory.span / 16)
     s.next_check = core.steps + (1 if core.changing else int(clip(pause, 1.0, LONGEST_RUN)))

@@ -16,6 +16,7 @@ from quasigrad.estimators.auto.points import (
 from quasigrad.estimators.auto.scales import is_violated, measure_cost, measure_dispersions, tune_widths
 from quasigrad.estimators.auto.state import (
     FEASIBLE,
+    FEWEST_PASSES,
     FIRST_PENALTY,
     LAST_PENALTY,
     NEGLIGIBLE,
@@ -75,6 +76,8 @@ def _descend(s: Auto, tolerance: float, trusted: bool) -> int:
         close = trusted and abs(gain) <= enough and not is_violated(s, FEASIBLE, False)
         if close and second_opinion(s) <= 10 * OPINION_MARGIN * enough:
             return _CONVERGED
+        if s.credit - 0.5 * s.subproblem.dots < s.least_credit:  # many active bounds make steps costly
+            s.passes_left = min(s.passes_left, FEWEST_PASSES)
         # While the cost keeps proving flatter than thought, go on: it may have no lower bound.
         if s.passes_left <= (-_MOST_EXTRA_PASSES if flat else 0):
             return _OUT_OF_WORK

@@ -8,6 +8,7 @@ WIDEST_ROUNDING = 0.1
 NARROWEST_WIDTH = 1e-150
 NEGLIGIBLE = 1e-100  # a value this small comes from that width, and is no scale
 FEASIBLE = 1e-3  # as a share of a constraint's size
+FEWEST_PASSES, MOST_PASSES = 16, 200  # over the history, in one refresh
 METRIC_BLOCK = 32
 OPINION_MARGIN = 4.0  # how much larger a second opinion must be before it counts
 SAMPLED_RECORDS = 48
@@ -98,6 +99,7 @@ class Auto(Struct):
 
     laxity: float  # tolerances widen by this factor while work is scarce
     passes_left: int
+    least_credit: float
     corrected: int
     correction: Floats  # the whole stream's sums less the history's, at `origin`
     origin: Floats

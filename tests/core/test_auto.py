@@ -154,8 +154,9 @@ def test_records_beyond_the_history_still_count():
     assert result.objective == pytest.approx(cost, rel=2e-3)
 
 
-def test_hundreds_of_variables_on_a_simplex():
-    rng, size = np.random.default_rng(0), 500
+@pytest.mark.parametrize("seed", range(3))
+def test_hundreds_of_variables_on_a_simplex(seed):
+    rng, size = np.random.default_rng(seed), 500
     a = rng.normal(size=(400, size))
     y = a[:, :5].mean(axis=1) + 0.05 * rng.normal(size=400)
     optimizer = Optimizer(
