@@ -45,7 +45,7 @@ class Workload:
     def rate(self, make, feed, records=None):
         """Times `feed(make())` without the making."""
         seconds = []
-        for _ in range(3):
+        for _ in range(5):
             learner = make()
             start = time.perf_counter()
             feed(learner)

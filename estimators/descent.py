@@ -56,6 +56,10 @@ class Descent(ABC, Generic[SomeProgram]):
         """Take the records that `core.batch` points to."""
 
     @abstractmethod
+    def kernel(self) -> tuple[int, int]:
+        """The addresses of the entry that `advance` calls, and of its argument."""
+
+    @abstractmethod
     def start_over(self) -> None:
         """Go on from `core.x` as if from the start, after the point or the history was replaced."""
 

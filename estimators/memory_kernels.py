@@ -5,22 +5,33 @@ import math
 import numpy as np
 
 from quasigrad.estimators.memory import Memory
-from quasigrad.problem.native.primitives import at, copy, kernel, total
+from quasigrad.problem.native.primitives import at, copy, fill, kernel, on_stack, prefetch, total
 from quasigrad.problem.native.struct import Floats
 
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _FIRST_MIX, _SECOND_MIX = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _HEAVIEST = 2.0**100
+_GROUP = 64
+
+
+@kernel
+def _advanced(state: int, draws: int) -> int:
+    return np.int64(np.uint64(state) + np.uint64(draws) * np.uint64(_GOLDEN))  # type: ignore[return-value]
+
+
+@kernel
+def _mixed(state: int) -> float:
+    bits = np.uint64(state)
+    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST_MIX
+    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND_MIX
+    return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
 
 
 @kernel
 def uniform(memory: Memory) -> float:
     """A number in [0, 1) from SplitMix64, whose whole state is one integer."""
-    bits = np.uint64(memory.random) + np.uint64(_GOLDEN)
-    memory.random = np.int64(bits)  # type: ignore[assignment]
-    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST_MIX
-    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND_MIX
-    return float(np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+    memory.random = _advanced(memory.random, 1)
+    return _mixed(memory.random)
 
 
 @kernel
@@ -29,19 +40,36 @@ def gaussian(memory: Memory) -> float:
 
 
 @kernel
+def _replace_some(memory: Memory, rows: Floats, count: int) -> None:
+    """In phases, so that the draws vectorise, no branch depends on one, and cache misses overlap."""
+    width, capacity, seen, state = memory.width, float(memory.capacity), memory.seen, memory.random
+    slots, chosen, found = on_stack(_GROUP), on_stack(_GROUP), 0
+    for index in range(count):
+        slots[index] = _mixed(_advanced(state, index + 1)) * (seen + index + 1)
+    for index in range(count):
+        chosen[found] = index
+        found += slots[index] < capacity
+    for pick in range(found):
+        target = at(memory.rows, int(slots[int(chosen[pick])]) * width)
+        prefetch(target)
+        prefetch(at(target, width // 2))
+        prefetch(at(target, width - 1))
+    for pick in range(found):
+        index = int(chosen[pick])
+        copy(at(rows, index * width), at(memory.rows, int(slots[index]) * width), width)
+    memory.seen, memory.random = seen + count, _advanced(state, count)
+
+
+@kernel
 def keep_sampled(memory: Memory, rows: Floats, count: int) -> None:
     """Reservoir sampling: every record so far is equally likely to be in the history."""
-    width = memory.width
-    for index in range(count):
-        memory.seen += 1
-        slot = memory.filled
-        if slot < memory.capacity:
-            memory.weights[slot] = 1.0
-            memory.filled += 1
-        else:
-            slot = int(uniform(memory) * memory.seen)
-        if slot < memory.capacity:
-            copy(at(rows, index * width), at(memory.rows, slot * width), width)
+    width, fitting = memory.width, min(count, memory.capacity - memory.filled)
+    copy(rows, at(memory.rows, memory.filled * width), fitting * width)
+    fill(at(memory.weights, memory.filled), 1.0, fitting)
+    memory.filled += fitting
+    memory.seen += fitting
+    for first in range(fitting, count, _GROUP):
+        _replace_some(memory, at(rows, first * width), min(_GROUP, count - first))
     memory.mass = float(memory.seen)
 
 

@@ -57,6 +57,7 @@ class Team:
             descent.start_over()
             self._descents.append(descent)
         self.main = self._descents[-1]
+        self.is_lone = len(self._descents) == 1
 
     def advance(self, address: int, count: int) -> None:
         """Take `count` screened records, which lie one after another at this address."""

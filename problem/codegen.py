@@ -14,13 +14,15 @@ from quasigrad.problem.graph import Node
 # Where each kind of leaf is read: an argument of the generated function, and an offset into it.
 Places = Mapping[str, tuple[str, int]]
 FUNCTION_ADDRESSES = "function_addresses"
+_MOST_HELD = 64
 
 _HEADER = """import math
 
 import numpy as np
 
 from quasigrad.problem.native.primitives import (
-    at, axpy, call_user, choose, clip, clipped_axpy, dot, fill, generated, greater, lesser, power, total,
+    at, axpy, call_user, choose, clip, clipped_axpy, copy, dot, fill, generated, greater, lesser, on_stack,
+    power, total,
 )
 """
 
@@ -58,14 +60,13 @@ class Module:
         function returns the number of rows done, and stops before one that gives a root no finite value.
         """
         body = self.function(name)
-        body.open("for r in range(count):")
-        body.write(f"row = at(rows, r * {self.row_length})")
+        body.open_rows()
         body.write("weight = weights[r]")
         body.write("check = 0.0")
         for root in roots:
             body.each(root.size, [root], lambda value: f"check += {value} * 0.0")
         body.write("if check != 0.0:")
-        body.write("    return r")
+        body.write("    break")
         position = 0
         for node in [*roots, *extras]:
             body.add_to("out", position, node, node.size, "weight")
@@ -76,8 +77,7 @@ class Module:
             for block in jacobian(root, first_column):
                 body.add_block("out", block, root.size, position + first_column[block.leaf.op], width)
             position += root.size * width
-        body.close()
-        body.write("return count")
+        body.close_rows()
 
 
 def _running_sums(sizes: Iterable[int]) -> list[int]:
@@ -96,6 +96,7 @@ class Body:
         self._indent = 1
         self._scalars: dict[Node, str] = {}
         self._call_slopes: dict[Node, int] = {}
+        self._write_backs: list[str] = []
         self._locals = 0
         self._work = 0
 
@@ -108,6 +109,27 @@ class Body:
 
     def close(self) -> None:
         self._indent -= 1
+
+    def hold(self, name: str, length: int, changed: bool = False) -> None:
+        """Work on a copy of a short argument. Nothing can overlap the copy, so it may live in registers."""
+        if length <= _MOST_HELD:
+            self.write(f"outside_{name}, {name} = {name}, on_stack({length})")
+            self.write(f"copy(outside_{name}, {name}, {length})")
+            if changed:
+                self._write_backs.append(f"copy({name}, outside_{name}, {length})")
+
+    def open_rows(self) -> None:
+        """Start the loop over the rows, which `break` leaves."""
+        self.write("done = 0")
+        self.open("for r in range(count):")
+        self.write(f"row = at(rows, r * {self._module.row_length})")
+
+    def close_rows(self) -> None:
+        """End that loop, and return the number of rows done."""
+        self.write("done += 1")
+        self.close()
+        for line in [*self._write_backs, "return done"]:
+            self.write(line)
 
     def reserve(self, size: int) -> int:
         self._work += size

@@ -37,6 +37,11 @@ class FormulaSession:
     def skipped(self) -> int:
         return self.team.main.core.set_aside
 
+    @property
+    def takes_rows_directly(self) -> bool:
+        """Whether `take` only passes them to the main descent."""
+        return self._watch is None and self.team.is_lone
+
     def take(self, address: int, count: int) -> None:
         if self._watch is None or not self.team.main.core.averages:
             self.team.advance(address, count)

@@ -1,10 +1,13 @@
-"""Cuts records into screened blocks that fit the processor's cache."""
+"""Takes a frame apart into screened rows, a few at a time, so that they stay in the processor's cache."""
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from quasigrad.estimators.core import Core
+from quasigrad.estimators.descent import Descent
 from quasigrad.problem.model import Problem
 from quasigrad.problem.native.library import Entry
 from quasigrad.problem.native.struct import Floats, Ints, Struct, address_of
@@ -12,7 +15,10 @@ from quasigrad.stream.records import as_columns, as_matrix, missing_numbers
 
 _SCREEN = Entry("quasigrad.stream.intake_kernel", "screen")
 _BLOCK_NUMBERS = 2**16
+_CHUNK_NUMBERS = 768
 _SMALLEST_BLOCK = 8
+# A kernel call should last about this long, so that a signal is handled soon even where steps are costly.
+_CALL_SECONDS = 0.002
 
 
 class Intake(Struct):
@@ -29,20 +35,38 @@ class Intake(Struct):
     block: Floats
     kept_at: int  # the address of the usable rows: in `block`, or in the matrix if all were usable
 
+    advance: int  # the entry of a method that takes each chunk as it is screened; 0 if there is none
+    method: int  # the address of its state
+    core: Core
+    chunk: int  # records in a chunk
+    call_length: int  # records in a call
+
+    def connect(self, descent: Descent[Any], directly: bool) -> None:
+        """Say whom the rows are for, and whether they can go there with no Python in between."""
+        self.core, self.call_length = descent.core, _SMALLEST_BLOCK
+        self.advance, self.method = descent.kernel() if directly else (0, 0)
+
+    def feed(self, frame: Any, columns: tuple[str, ...]) -> None:
+        """Hand the usable rows to the connected descent."""
+        _arrays, length = self._point_at(frame, columns)
+        self._make_room(min(length, self.chunk))
+        start = 0
+        while start < length:
+            count, began = min(self.call_length, length - start), time.perf_counter()
+            self.core.memory.reserve(count)
+            self.start, self.count = start, count
+            _SCREEN(self)
+            start += count
+            if time.perf_counter() - began > _CALL_SECONDS:
+                self.call_length = max(count // 2, _SMALLEST_BLOCK)
+            elif count == self.call_length:
+                self.call_length = min(2 * count, _BLOCK_NUMBERS)
+
     def blocks(self, frame: Any, columns: tuple[str, ...]) -> Iterator[tuple[int, int]]:
         """The address and the number of each block's usable rows, valid until the next is asked for."""
-        matrix = as_matrix(frame, columns)
-        if matrix is not None:
-            self.matrix, length = address_of(matrix), len(matrix)
-        else:
-            arrays = as_columns(frame, columns)
-            self.matrix, length = 0, len(arrays[0])
-            self.columns = np.array([array.ctypes.data for array in arrays], np.int64)
-            self.strides = np.array([array.strides[0] // 8 for array in arrays], np.int64)
-        # Bounded, so that a signal is handled soon even where steps are costly.
+        _arrays, length = self._point_at(frame, columns)
         longest = max(_SMALLEST_BLOCK, min(length, 4096, _BLOCK_NUMBERS // self.width))
-        if longest > len(self.block):
-            self.block = np.empty((longest, self.width))
+        self._make_room(longest)
         try:
             for start in range(0, length, longest):
                 self.start, self.count = start, min(longest, length - start)
@@ -51,6 +75,22 @@ class Intake(Struct):
         finally:
             if longest > _SMALLEST_BLOCK:  # a fleet has thousands of these
                 self.block = np.empty((0, self.width))
+
+    def _point_at(self, frame: Any, columns: tuple[str, ...]) -> tuple[object, int]:
+        """Returns the arrays, which the caller must keep while they are read, and their length."""
+        matrix = as_matrix(frame, columns)
+        if matrix is not None:
+            self.matrix = address_of(matrix)
+            return matrix, len(matrix)
+        arrays = as_columns(frame, columns)
+        self.matrix = 0
+        self.columns = np.array([array.ctypes.data for array in arrays], np.int64)
+        self.strides = np.array([array.strides[0] // 8 for array in arrays], np.int64)
+        return arrays, len(arrays[0])
+
+    def _make_room(self, rows: int) -> None:
+        if rows > len(self.block):
+            self.block = np.empty((rows, self.width))
 
 
 def new_intake(problem: Problem) -> Intake:
@@ -61,6 +101,7 @@ def new_intake(problem: Problem) -> Intake:
         width=width,
         missing=missing,
         missing_count=len(missing),
+        chunk=_SMALLEST_BLOCK * max(1, _CHUNK_NUMBERS // max(1, width * _SMALLEST_BLOCK)),
         block=np.empty((0, width)),
         skipped=np.zeros(width, np.int64),
     )

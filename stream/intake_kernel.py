@@ -1,9 +1,22 @@
-"""The kernel that gathers records into rows and drops those that lack a value."""
+"""The kernel that gathers records into rows, drops those that lack a value, and hands the rest on."""
 
-from quasigrad.problem.native.primitives import address_of, at, copy, dot, entry, floats_at, kernel
+from quasigrad.problem.native.primitives import (
+    LINE,
+    address_of,
+    at,
+    copy,
+    dot,
+    enter,
+    entry,
+    floats_at,
+    kernel,
+    prefetch,
+)
 from quasigrad.problem.native.struct import Floats
 from quasigrad.stream.intake import Intake
 from quasigrad.stream.records import WILD
+
+_CHUNKS_AHEAD = 2
 
 
 @kernel
@@ -49,8 +62,8 @@ def _is_clean(intake: Intake, rows: Floats) -> bool:
     return bool(found == 0 and dot(rows, rows, length) < 0.5 * WILD * WILD)
 
 
-@entry
-def screen(intake: Intake) -> int:
+@kernel
+def _screen_chunk(intake: Intake) -> int:
     width = intake.width
     rows = at(floats_at(intake.matrix), intake.start * width) if intake.matrix else intake.block
     if not intake.matrix:
@@ -68,3 +81,33 @@ def screen(intake: Intake) -> int:
             intake.skipped[fault] += 1
     intake.kept_at = address_of(intake.block)
     return kept
+
+
+@kernel
+def _look_ahead(intake: Intake) -> None:
+    """Memory then delivers later records while the method works on these."""
+    start, count = intake.start + _CHUNKS_AHEAD * intake.chunk, intake.chunk
+    if intake.matrix:
+        for position in range(start * intake.width, (start + count) * intake.width, LINE):
+            prefetch(at(floats_at(intake.matrix), position))
+        return
+    for j in range(intake.width):
+        for r in range(start, start + count, LINE):
+            prefetch(at(floats_at(intake.columns[j]), r * intake.strides[j]))
+
+
+@entry
+def screen(intake: Intake) -> int:
+    """Feed the connected method. With none, return how many rows lie at `kept_at`."""
+    if not intake.advance:
+        return _screen_chunk(intake)
+    core, end = intake.core, intake.start + intake.count
+    while intake.start < end:
+        intake.count = min(intake.chunk, end - intake.start)
+        core.count = _screen_chunk(intake)
+        core.batch = intake.kept_at
+        _look_ahead(intake)
+        if core.count:
+            enter(intake.advance, intake.method)
+        intake.start += intake.count
+    return 0

@@ -58,6 +58,7 @@ class Optimizer(Saveable):
         else:
             self._session = FormulaSession(self.problem, self._seed)
         self._intake = new_intake(self.problem)
+        self._connect_intake()
         self._faults: Counter[str] = Counter()  # records set aside under earlier revisions, by formula
         # Single records wait here for one kernel call. Every read takes them first, so nobody can tell.
         self._pending: list[bytes] = []
@@ -138,6 +139,7 @@ class Optimizer(Saveable):
         self._catch_up()
         faults = self._set_aside() if isinstance(self._session, FormulaSession) else self._faults
         self._session = self._session.carried_to(prepared.problem)
+        self._connect_intake()
         self.problem, self._faults, self._warnings = prepared.problem, faults, _checked(prepared.problem)
         self.revision += 1
 
@@ -204,7 +206,14 @@ class Optimizer(Saveable):
             pending, self._pending = self._pending, []
             self._take(np.frombuffer(b"".join(pending)).reshape(len(pending), -1))
 
+    def _connect_intake(self) -> None:
+        if isinstance(self._session, FormulaSession):
+            self._intake.connect(self._session.team.main, self._session.takes_rows_directly)
+
     def _take(self, frame: Any) -> None:
+        if self._intake.advance:
+            self._intake.feed(frame, self.columns)
+            return
         session = self._session
         for address, count in self._intake.blocks(frame, self.columns):
             if isinstance(session, FormulaSession):

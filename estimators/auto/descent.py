@@ -87,6 +87,9 @@ class AutoDescent(Descent[AutoProgram]):
     def advance(self) -> None:
         _ADVANCE(self._state)
 
+    def kernel(self) -> tuple[int, int]:
+        return _ADVANCE.address, self._state.address
+
     def start_over(self) -> None:
         s, kinks = self._state, self.program.kinks
         s.here.x[:] = s.last_settled[:] = self.core.x

@@ -65,6 +65,9 @@ class PlainDescent(Descent[PlainProgram]):
     def advance(self) -> None:
         _ADVANCE(self._state)
 
+    def kernel(self) -> tuple[int, int]:
+        return _ADVANCE.address, self._state.address
+
     def start_over(self) -> None:
         s, core, problem = self._state, self.core, self.program.problem
         s.clock[state.AGE], s.clock[state.OLDEST] = 1, math.ceil(core.memory.span) or math.inf

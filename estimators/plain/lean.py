@@ -6,7 +6,7 @@ It keeps a record's step in registers, where the general kernel would go through
 from typing import NamedTuple
 
 from quasigrad.estimators.core import LARGEST_SLOPE
-from quasigrad.estimators.plain.state import AGE, LONGEST_STEP, OLDEST, PAID, SQUARES, STRIDE
+from quasigrad.estimators.plain.state import AGE, CLOCK_LENGTH, LONGEST_STEP, OLDEST, PAID, SQUARES, STRIDE
 from quasigrad.problem import graph
 from quasigrad.problem.codegen import Body, Module, is_run
 from quasigrad.problem.derivatives import jacobian
@@ -60,9 +60,13 @@ def add_lean_loop(module: Module, lowered: Lowered, step: Node | None) -> None:
     (cost,) = graph.substitute([lowered.outer[0]], leaves)
 
     body = module.function("lean")
-    body.write("lower, upper, clock = averages, out, weights")
-    body.open("for r in range(count):")
-    body.write(f"row = at(rows, r * {module.row_length})")
+    body.write("lower, upper = averages, out")
+    body.hold("x", size, changed=True)
+    body.hold("lower", size)
+    body.hold("upper", size)
+    body.hold("weights", CLOCK_LENGTH, changed=True)
+    body.write("clock = weights")
+    body.open_rows()
     value = body.scalar(cost)
     gradient = _gradient(body, cost, size)
     body.write("square = 0.0")
@@ -74,12 +78,11 @@ def add_lean_loop(module: Module, lowered: Lowered, step: Node | None) -> None:
         body.write(f"rate = {body.scalar(step)}")
     body.write(f"length = rate * rate * square + {value} * 0.0")
     body.write(f"if not (rate >= 0.0 and square < {LARGEST_SLOPE**2} and length < {LONGEST_STEP**2}):")
-    body.write("    return r")
+    body.write("    break")
     for part in gradient:
         where = [f"at({array}, {part.start})" for array in ("x", "lower", "upper")]
-        body.write(f"clipped_axpy(-rate * {part.factor}, {part.pointer}, {', '.join(where)}, {part.size})")
+        body.write(f"clipped_axpy({part.factor}, -rate, {part.pointer}, {', '.join(where)}, {part.size})")
     body.write(f"clock[{AGE}] = min(clock[{AGE}] + 1.0, clock[{OLDEST}])")
     body.write(f"clock[{SQUARES}] += square")
     body.write(f"clock[{PAID}] += {value}")
-    body.close()
-    body.write("return count")
+    body.close_rows()

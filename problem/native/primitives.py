@@ -30,6 +30,7 @@ _TYPES = {
 _GENERATED = _WHOLE(_REALS, _REALS, _REALS, _REALS, _REALS, _WHOLE, _REALS, _REALS)
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True}
 _DOUBLE = ir.DoubleType()
+LINE = 8  # numbers in a cache line
 
 
 def _numba_type(annotation: Any) -> Any:
@@ -187,7 +188,7 @@ def _sum(builder: Any, count: Any, block: Callable[[Any, int], Any]) -> Any:
     folded = builder.load(sums[8])
     for width in (4, 2, 1):
         low, high = (_pick(builder, folded, list(range(first, first + width))) for first in (0, width))
-        folded = builder.fadd(builder.fadd(low, high), builder.load(sums[width]))
+        folded = builder.fadd(builder.fadd(low, builder.load(sums[width])), high)
     return builder.extract_element(folded, ir.IntType(32)(0))
 
 
@@ -224,17 +225,19 @@ def clip_all(builder: Any, values: Any, lower: Any, upper: Any, count: Any) -> N
     _in_blocks(builder, count, visit)
 
 
-@_primitive(types.void(_REAL, _REALS, _REALS, _REALS, _REALS, _WHOLE))
+@_primitive(types.void(_REAL, _REAL, _REALS, _REALS, _REALS, _REALS, _WHOLE))
 def clipped_axpy(
-    builder: Any, factor: Any, source: Any, target: Any, lower: Any, upper: Any, count: Any
+    builder: Any, late: Any, early: Any, source: Any, target: Any, lower: Any, upper: Any, count: Any
 ) -> None:
-    """target = clip(target + factor * source, lower, upper)."""
+    """target = clip(target + late * (early * source), lower, upper), where `late` is the last to be known."""
 
     def visit(start: Any, width: int) -> None:
         change, old, least, most = (
             _load(builder, array, start, width) for array in (source, target, lower, upper)
         )
-        moved = builder.fadd(old, builder.fmul(_spread(builder, factor, width), change))
+        for factor in (early, late):
+            change = builder.fmul(_spread(builder, factor, width), change)
+        moved = builder.fadd(old, change)
         _store(builder, _clip(builder, moved, least, most), target, start)
 
     _in_blocks(builder, count, visit)
@@ -248,6 +251,23 @@ def copy(builder: Any, source: Any, target: Any, count: Any) -> None:
 @_primitive(types.void(_REALS, _REAL, _WHOLE))
 def fill(builder: Any, target: Any, value: Any, count: Any) -> None:
     _in_blocks(builder, count, lambda i, width: _store(builder, _spread(builder, value, width), target, i))
+
+
+@_primitive(_REALS(_WHOLE))
+def on_stack(builder: Any, count: Any) -> Any:
+    """Room for `count` numbers, which lasts until the kernel returns."""
+    room = builder.alloca(_DOUBLE, count)
+    room.align = 8 * LINE
+    return room
+
+
+@_primitive(types.void(_REALS))
+def prefetch(builder: Any, pointer: Any) -> None:
+    """Start to fetch this line into the second-level cache. Any address is safe."""
+    word, address = ir.IntType(32), builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, word(0), word(2), word(1)])
 
 
 def _call(builder: Any, address: Any, returned: Any, *args: Any) -> Any:
