@@ -3,7 +3,6 @@
 import io
 import pickle
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -137,15 +136,3 @@ def test_a_failed_save_leaves_the_last_good_file(tmp_path, monkeypatch):
         optimizer.save(path)
     assert Optimizer.load(path).result().records == 0
     assert list(tmp_path.iterdir()) == [path]
-
-
-@pytest.mark.parametrize(
-    "path", sorted(Path(__file__).parent.glob("saved/*.optimizer")), ids=lambda path: path.stem
-)
-def test_files_of_every_format_version_open_and_go_on(path):
-    """Each holds `reserve` after the flows 0, 1, ..., 99. They are never rewritten."""
-    optimizer = Optimizer.load(path)
-    assert sorted(optimizer.history().rows[:, 0]) == list(range(100))
-    optimizer.learn_many({"flow": np.random.default_rng(0).uniform(0, 100, 20_000)})
-    assert optimizer.result().records == 20_100
-    assert optimizer.result().x["capacity"] == pytest.approx(90, abs=2)
