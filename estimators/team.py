@@ -1,5 +1,6 @@
 """The problem's own descent, and one beside it for each `optimum(...)` in its formulas."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,11 @@ def programs_for(problem: Problem) -> list[Program]:
     """The compiled programs, kept with the problem. Each comes after those whose optimum it reads."""
     if "programs" not in problem.compiled:
         build = AutoProgram if problem.spec.method.name == "auto" else PlainProgram
-        region = RegionPlan(problem)
-        problem.compiled["programs"] = [build(problem, goal, region) for goal in _goals(problem)]
+        # Programs hold a twin. In a cycle with the problem, their code would wait for the garbage collector.
+        twin = copy.copy(problem)
+        twin.compiled = {}
+        region = RegionPlan(twin)
+        problem.compiled["programs"] = [build(twin, goal, region) for goal in _goals(twin)]
     return list(problem.compiled["programs"])
 
 

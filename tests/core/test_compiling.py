@@ -106,7 +106,6 @@ def test_a_thousand_updates_keep_memory_and_code_bounded():
     optimizer.learn_many({"flow": np.arange(20.0)})
     for index in range(1000):
         optimizer.update(minimize=formulas[index % 2])
-        gc.collect(0)  # unloads the old formula, so each update loads code anew
         if index in (200, 999):
             gc.collect()
             sizes.append((psutil.Process().memory_info().rss, len(library._loaded)))

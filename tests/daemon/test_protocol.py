@@ -1,8 +1,10 @@
 """The protocol core, without sockets."""
 
+import gc
 import json
 import math
 import time
+import weakref
 from contextlib import nullcontext
 
 import numpy as np
@@ -11,6 +13,7 @@ from daemon.harness import Bench, as_records, assert_same, block, started, unbro
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from quasigrad.estimators.team import programs_for
 from quasigrad.services.daemon import pipeline, turns
 from quasigrad.services.daemon.messages import Permission
 from quasigrad.stream.journal import inputs as journal_inputs
@@ -314,3 +317,18 @@ def test_a_fault_of_the_daemons_own_costs_one_request(monkeypatch):
         patch.setattr(type(bench.state.optimizer), "learn_many", lambda *_: 1 / 0)
         assert bench.ask(numbered(1))["code"] == "internal"
     assert bench.ask(numbered(1))["ok"] and bench.result()["records"] == 10
+
+
+def test_an_old_formulas_code_is_freed_without_the_garbage_collector():
+    bench = Bench()
+    cost = bench.state.optimizer.problem.formula
+    gc.collect()
+    gc.disable()
+    try:
+        assert bench.ask({"op": "update", "minimize": NEW_COST + " + contract * contract"})["ok"]
+        code = weakref.ref(programs_for(bench.state.optimizer.problem)[0].library)
+        bench.push(as_records(ROWS))
+        assert bench.ask({"op": "update", "minimize": cost})["ok"]
+        assert code() is None
+    finally:
+        gc.enable()
