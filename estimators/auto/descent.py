@@ -21,7 +21,7 @@ _SAVED = (
     *("dispersions", "built_factor", "silent", "last_settled", "rounding", "penalty", "cost_scale"),
     *("cost_spread", "metric_scale", "metric_spread", "least_scale", "refreshed_cost", "stuck_gain"),
     *("credit", "credited", "next_check", "next_thorough", "next_metric", "unfinished", "fresh_metric"),
-    "stuck_opinion",
+    *("stuck_opinion", "progress"),
 )
 _SAVED_SUBPROBLEM = ("normals", "multipliers", "cap", "slop")
 _SAVED_POINT = ("x", "sums", "rows")
@@ -67,6 +67,7 @@ class AutoDescent(Descent[AutoProgram]):
             first_lift=program.lowered.size,
             needs_settling=program.changing or not all_linear,
             linear=program.linear,
+            certain=program.certain,
             fallbacks=program.fallbacks,
             widths=self._given(graph.WIDTH),
             prices=np.zeros(constraints + size),
@@ -98,7 +99,7 @@ class AutoDescent(Descent[AutoProgram]):
         s.widths[:] = state.NARROWEST_WIDTH
         s.widths[kinks : 2 * kinks] = 1 / state.NARROWEST_WIDTH
         s.rounding, s.penalty, s.row_scales[:] = state.WIDEST_ROUNDING, state.FIRST_PENALTY, 1
-        s.metric_scale = s.least_scale = 0.0
+        s.metric_scale = s.least_scale = s.progress = 0.0
         s.unpaid_records = s.next_check = s.next_thorough = s.next_metric = 0
         s.credit, s.credited, self.core.status = 1e5, self.core.steps, RUNNING
 

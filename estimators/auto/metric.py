@@ -137,9 +137,10 @@ def rebuild_metric(s: Auto) -> None:
     copy(s.widths, s.samples, 2 * s.kinks)
     for kink in range(s.kinks if s.has_rare_term else 0):  # widened, so that every record has a slope to show
         s.widths[s.kinks + kink] = min(s.widths[s.kinks + kink], 0.5 / s.distances[kink])
+    least = max(s.least_scale, s.least_spread)
     for average in range(core.averages):
         if s.sensitivity[average] != 0:
-            s.term_units[average] = max(s.term_units[average], s.least_scale / abs(s.sensitivity[average]))
+            s.term_units[average] = max(s.term_units[average], least / abs(s.sensitivity[average]))
     _second_moments(s, count, full)
     copy(s.samples, s.widths, 2 * s.kinks)
     # Few records leave directions unseen, along which a step must not be boundless.

@@ -29,6 +29,7 @@ WORTH_MOVING, CLOSE, VERY_CLOSE, EXACT = 1e-4, 1e-5, 1e-7, 1e-13
 VIOLATION_WORTH_MOVING = 0.01
 EARLY_WORK = 2.0**24
 GREATEST_LAXITY = 100.0
+_STAY, _MOVE, _EXPLORE = range(3)
 
 
 @kernel
@@ -107,13 +108,25 @@ def _publish(s: Auto, aim: int) -> None:
 
 
 @kernel
-def _has_moved(s: Auto) -> bool:
+def _vertex(s: Auto) -> int:
+    """A number for the set of binding limits, if they fix every variable, and otherwise 0."""
+    binding = code = 0
+    for row in range(s.subproblem.count):
+        if s.prices[row] != 0:
+            binding, code = binding + 1, code + (row + 1) ** 3
+    return code if binding >= s.core.size else 0
+
+
+@kernel
+def _urge_to_move(s: Auto) -> int:
     """Whether the optimum seems to have left the anchor."""
     if s.metric_scale == 0 or has_woken(s) or (s.unfinished and s.laxity == 1):
-        return True
-    gain = propose(s)
+        return _MOVE
+    vertex, gain = _vertex(s), propose(s)
+    if vertex and vertex != _vertex(s) and s.laxity == 1 and gain > EXACT * s.cost_scale:
+        return _EXPLORE  # the cost may be linear along an edge, and then the metric understates the gain
     worth = (WORTH_MOVING * s.laxity if s.core.averages else 10 * EXACT) * s.cost_scale
-    return bool(
+    moved = (
         not finite(gain)
         or gain > max(worth, 2 * s.stuck_gain)
         or second_opinion(s) > max(OPINION_MARGIN * worth, 2 * s.stuck_opinion)
@@ -121,6 +134,7 @@ def _has_moved(s: Auto) -> bool:
         or (s.core.status == INFEASIBLE and not is_violated(s, FEASIBLE, True))
         or (s.core.averages and abs(s.here.rows[0] - s.refreshed_cost) > s.metric_scale)
     )
+    return _MOVE if moved else _STAY
 
 
 @kernel
@@ -142,14 +156,15 @@ def check(s: Auto, forced: bool) -> None:
 
     thorough = forced or memory.seen >= s.next_thorough
     solvent = s.credit > -reserve or (core.changing and not core.averages)
-    refreshing = forced or (solvent and (thorough or not defined or _has_moved(s)))
+    urge = _EXPLORE if thorough else _urge_to_move(s) if solvent and defined else _MOVE
+    refreshing = forced or (solvent and urge != _STAY)
     check_cost = 50.0 + q.dots
     if refreshing:
         affordable = MOST_PASSES if forced else (s.credit + reserve) / (2 * pass_cost)
         s.passes_left = int(clip(affordable, FEWEST_PASSES, MOST_PASSES))
         s.least_credit = -math.inf if forced else -reserve
         tolerance = VERY_CLOSE if thorough and s.laxity == 1 else CLOSE * s.laxity
-        refresh(s, tolerance if core.averages else EXACT, thorough)
+        refresh(s, tolerance if core.averages else EXACT, urge == _EXPLORE)
         s.credit -= 0.5 * q.dots
         if thorough:
             horizon = min(float(memory.seen), 4 * memory.span) if memory.span else float(memory.seen)

@@ -11,6 +11,8 @@ from quasigrad.problem.native.struct import Floats
 
 # Constraints on the variables alone must win over averaged ones when not all can hold.
 _HARD_ROW_FACTOR = 1e3
+# The published point is projected in the user's units, which can undo a step that broke a row by a hair.
+_CERTAIN_ROW_FACTOR = 1e9
 # What a step is for: a lower cost, all the constraints, or those on the variables alone.
 DESCEND, MEET_ALL, MEET_HARD = range(3)
 
@@ -128,7 +130,8 @@ def project_step(s: Auto, point: Point, aim: int) -> None:
         for k in range(size):
             magnitude += abs(gradient[k] * point.x[k])
         q.slop[row] = 1e-15 * magnitude
-        q.cap[row] = s.penalty * s.metric_scale / s.row_scales[row] * (1.0 if averaged else _HARD_ROW_FACTOR)
+        factor = _CERTAIN_ROW_FACTOR if s.certain[row] and not core.region_empty else _HARD_ROW_FACTOR
+        q.cap[row] = s.penalty * s.metric_scale / s.row_scales[row] * (1.0 if averaged else factor)
     for k in range(size):
         q.low[rows + k], q.high[rows + k] = core.lower[k] - point.x[k], core.upper[k] - point.x[k]
     if aim == DESCEND:

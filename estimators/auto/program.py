@@ -47,6 +47,9 @@ class AutoProgram(Program):
         rows = list(zip(roots[1:], equalities, strict=True)) + [(row, False) for row in inequalities]
         self.finish(module, rows)
         linear = np.array([is_affine(row) for row, _ in rows], dtype=np.int64)
-        self.linear = np.repeat(linear, [row.size for row, _ in rows])
+        projected = [limit.projected for limit in self.constraints]
+        certain = linear * [*projected, *[0] * len(lowered.ties), *[1] * len(inequalities)]
+        sizes = [row.size for row, _ in rows]
+        self.linear, self.certain = np.repeat(linear, sizes), np.repeat(certain.astype(np.int64), sizes)
         self.fallbacks = np.zeros((2, self.size))
         self.fallbacks[:, : problem.size] = problem.start, self.inner_point

@@ -155,7 +155,8 @@ def _reconsider_start(s: Auto, upset: bool) -> None:
     """Go back to the start, or to a point inside the bounds, if the anchor has become a trap."""
     core = s.core
     for row in range(core.constraints):
-        s.merit_weights[row] = max(s.merit_weights[row], s.metric_scale / s.row_scales[row])
+        # Prices hold near the anchor. Breaking a constraint by a long way must cost more.
+        s.merit_weights[row] = 10 * max(s.merit_weights[row], s.metric_scale / s.row_scales[row])
     # A perfect fit to the first few records can be a far worse start than no fit at all.
     trapped = upset and max(s.metric_scale, abs(s.refreshed_cost)) < 1e6 * s.least_scale
     # At 0, the default start, products have no slope, and terms without an offset are all on their kinks.
@@ -168,7 +169,7 @@ def _reconsider_start(s: Auto, upset: bool) -> None:
         cost = abs(s.trial.rows[0])
         vanishes = dot(at(s.trial.sums, core.averages), at(s.trial.sums, core.averages), core.averages) == 0
         if core.averages and not (gauged or vanishes):
-            s.least_scale, gauged = 1e-12 * cost, True
+            s.least_scale, s.progress, gauged = 1e-12 * cost, abs(s.trial.rows[0] - s.here.rows[0]), True
         better = s.metric_scale > 0 and merit(s, s.trial) < merit(s, s.here)
         if (at_zero and index == 1) or ((trapped or better) and not (vanishes and core.averages)):
             accept_trial(s)

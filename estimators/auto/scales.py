@@ -17,6 +17,7 @@ from quasigrad.problem.native.struct import Floats
 
 # How far rounding the kinks may shift the cost and a constraint, as shares of their scales.
 _COST_BIAS, _CONSTRAINT_BIAS = 3e-4, 1e-3
+_LEAST_SPREAD = 0.03
 
 
 @kernel
@@ -101,6 +102,9 @@ def measure_cost(s: Auto) -> None:
         spread += abs(s.sensitivity[average]) * s.dispersions[average]
         leverage += abs(s.sensitivity[average]) * s.widest_distance
     cost = abs(s.here.rows[0])
+    # Where the best decision is a constant, the terms stop differing between records, and give no scale.
+    s.least_spread = _LEAST_SPREAD * min(cost, s.progress)
+    spread = max(spread, s.least_spread)
     scale = clip(cost, 1e-3 * spread, spread) if spread > 0 else max(cost, 1e-6 * s.metric_scale)
     if s.has_rare_term:  # its dispersion says too little of how far the cost can move
         scale = max(scale, min(cost, leverage if leverage > NEGLIGIBLE else math.inf))

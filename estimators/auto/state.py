@@ -65,6 +65,7 @@ class Auto(Struct):
     first_lift: int
     needs_settling: int
     linear: Ints  # for each constraint
+    certain: Ints  # whether it is known that it can hold
     fallbacks: Floats
     widths: Floats  # of the kinks, then their inverses, then the cones' tips
 
@@ -86,6 +87,7 @@ class Auto(Struct):
     metric_scale: float
     metric_spread: float
     least_scale: float
+    progress: float  # how far the cost lies from that at the start
     refreshed_cost: float
     stuck_gain: float  # gains that the last refresh could not collect, and so are no reason for another
     stuck_opinion: float
@@ -113,4 +115,5 @@ class Auto(Struct):
     distances: Floats  # how far a typical record is from each kink
     term_units: Floats
     widest_distance: float
+    least_spread: float
     has_rare_term: int

@@ -275,3 +275,41 @@ def test_paid_is_the_cost_of_each_decision_before_its_record():
         costs.append(max(9 * (value - capacity), capacity - value))
         optimizer.learn_one({"flow": value})
     assert optimizer.paid() == pytest.approx(np.mean(costs), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_envelope_that_is_best_kept_flat(seed):
+    """Most readings sit on a ceiling, so at the optimum no term differs much between records."""
+    rows = sensor_rows(20_000, seed)
+    ceiling = np.quantile(rows[:, 0], 0.4)
+    rows[:, 0] = np.minimum(rows[:, 0], ceiling)
+    optimizer = Optimizer(regression("mean(dot(w, a) + b)", f"cvar({RESIDUAL}, 0.99) <= 3"))
+    optimizer.learn_many(rows[:5000])
+    for part in np.split(rows[5000:], 30):
+        optimizer.learn_many(part)
+        result = optimizer.result()
+        assert result.objective < 1.002 * (ceiling - 3) and result.violation < 0.06
+
+
+def test_an_ordering_of_weights_holds_on_columns_of_very_different_sizes():
+    rows = sensor_rows(3000)
+    rows[:, 1:] *= [1e5, 1e-6, 1e5, 1]
+    optimizer = Optimizer(regression(f"mean(({RESIDUAL})**2)", "w[0] >= w[1]", "w[1] >= w[2]"))
+    optimizer.learn_many(rows)
+    # Both limits bind, which leaves least squares with one weight for three columns.
+    tied = np.column_stack([rows[:, 1:4].sum(axis=1), rows[:, 4], np.ones(len(rows))])
+    best = np.mean((rows[:, 0] - tied @ np.linalg.lstsq(tied, rows[:, 0])[0]) ** 2)
+    assert np.mean(residuals(rows, optimizer.result().x) ** 2) == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_linear_cost_leaves_its_vertex_when_another_becomes_slightly_better(seed):
+    gains = np.random.default_rng(seed).normal(size=(12_000, 3))
+    gains += [0.05, 0.045, 0] - gains[:9000].mean(axis=0)
+    gains[9000:] = [0.05, 0.08, 0]
+    problem = {"maximize": "mean(dot(w, gain))", "subject_to": ["sum(w) == 1"], "data": {"gain": list("abc")}}
+    optimizer = Optimizer(problem | {"variables": {"w": {"size": 3, "lower": 0}}})
+    optimizer.learn_many(gains[:9000])
+    for end in range(9050, 12_001, 50):
+        optimizer.learn_many(gains[end - 50 : end])
+        assert optimizer.result().objective > 0.995 * gains[:end].mean(axis=0).max()
