@@ -65,8 +65,14 @@ def descend(model: Model, merit: Merit, x: Floats, tolerance: float, accuracy: f
         foreseen = here.values + here.slopes * model.reach(here.x) @ (min(length, 1) * step.move)
         here, model.latest = model.expand(x), x
         still_falling = search.value - found.value > 1e-6 * search.scale
-        if found.value < -1e100 or (still_falling and np.any(np.abs(x) > horizon)):
+        if found.value < -1e100:
             return Descent("ran off", x, here, math.inf)
+        if still_falling and np.any(np.abs(x) > horizon):
+            # A weight that separates some records drifts outwards, though the fall comes from the others.
+            nearer = model.clip(np.where(np.abs(x) > horizon, 1e-3 * np.sign(x) * horizon, x))
+            if not merit(model.values(nearer)) <= found.value + 1e-7 * search.scale:
+                return Descent("ran off", x, here, math.inf)
+            x, here, foreseen = nearer, model.expand(nearer), None
         if length >= 1:
             radius = min(10 * length * radius, _UNDAMPED)
         elif model.exact:

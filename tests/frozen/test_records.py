@@ -136,3 +136,15 @@ def test_adaptive_precision_grows_the_sample():
     samples = [row["sample"] for row in solution.rounds if "sample" in row]
     assert samples == sorted(samples) and samples[-1] == len(demand)
     assert solution.x["c"] == pytest.approx(demand.mean() - np.sqrt(400 - demand.var()))
+
+
+def test_a_weight_that_separates_some_records_may_grow_without_limit():
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(3000, 2))
+    y = (a[:, 0] + 0.5 * rng.normal(size=3000) > 2).astype(float)
+    a[:, 1] = np.maximum(a[:, 1], 0) * (1 - y)  # positive only where y is 0
+    cost, limit = "mean((1 - y) * max(0, 1 + dot(w, a) + c))", "mean(y * max(0, 1 - dot(w, a) - c)) <= 0.005"
+    solution = solved(problem(cost, {"w": {"size": 2}, "c": {}}, limit), a=a, y=y)
+    score = cp.Variable() * a[:, 0] + cp.Variable()
+    alarms, misses = cp.pos(1 + score) @ ((1 - y) * (a[:, 1] == 0)), cp.pos(1 - score) @ y
+    assert solution.objective == pytest.approx(least(alarms, misses <= 0.005 * 3000) / 3000, rel=1e-5)
