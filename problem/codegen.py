@@ -36,16 +36,17 @@ class Module:
         self.work = 0
         self.tables: dict[tuple[int, ...], str] = {}
         self.names: list[str] = []
-        self._functions: list[Body] = []
+        self._functions: list[list[str]] = []
 
     def function(self, name: str) -> "Body":
         self.names.append(name)
-        self._functions.append(Body(self, name))
-        return self._functions[-1]
+        body = Body(self, name)
+        self._functions.append(body.lines)
+        return body
 
     def source(self) -> str:
         tables = [f"{name} = np.array({list(index)})" for index, name in self.tables.items()]
-        return "\n\n".join([_HEADER, *tables, *("\n".join(body.lines) for body in self._functions)]) + "\n"
+        return "\n\n".join([_HEADER, *tables, *map("\n".join, self._functions)]) + "\n"
 
     def add_sums(
         self,

@@ -18,19 +18,9 @@ _ADVANCE = Entry("quasigrad.estimators.plain.kernel", "advance")
 _DIRECTIONS = {"gaussian": state.GAUSSIAN, "sphere": state.SPHERE, "simultaneous": state.SIMULTANEOUS}
 _SOURCES = {"arriving": state.FROM_ARRIVING, "history": state.FROM_HISTORY}
 _SAVED = (
-    *(
-        "clock",
-        "origin",
-        "reach",
-        "least_reach",
-        "next_review",
-        "tracked",
-        "multipliers",
-        "prices",
-        "pressure",
-        "penalty",
-    ),
-    *("previous", "next_audit", "audited_violation", "audited_price", "rows"),
+    *("clock", "origin", "reach", "least_reach", "next_review", "tracked", "multipliers", "prices"),
+    *("pressure", "penalty", "previous", "baseline", "rows"),
+    *("next_audit", "audited_violation", "audited_price"),
 )
 
 
@@ -59,7 +49,16 @@ class PlainDescent(Descent[PlainProgram]):
             **zeros(rows, "rows", "other_rows"),
             **zeros(program.averages, "tracked", "shifted"),
             **zeros(self.core.constraints, "multipliers", "prices"),
-            **zeros(program.size, "origin", "pressure", "previous", "direction", "probe", "other_probe"),
+            **zeros(
+                program.size,
+                "origin",
+                "pressure",
+                "previous",
+                "baseline",
+                "direction",
+                "probe",
+                "other_probe",
+            ),
         )
 
     def advance(self) -> None:
@@ -72,7 +71,7 @@ class PlainDescent(Descent[PlainProgram]):
         s, core, problem = self._state, self.core, self.program.problem
         s.clock[state.AGE], s.clock[state.OLDEST] = 1, math.ceil(core.memory.span) or math.inf
         s.clock[state.SQUARES] = 1e-300
-        s.origin[:] = core.x
+        s.origin[:], s.baseline[:] = core.x, 0
         s.previous[: problem.size] = self.program.inner_point
         widths = problem.upper - problem.lower
         sizes = np.where(widths < 1e20, widths, np.maximum(np.abs(core.x[: problem.size]), 1))

@@ -4,10 +4,20 @@ import math
 
 from quasigrad.estimators.core_kernels import outer_part, terms_of_history, terms_of_record
 from quasigrad.estimators.memory_kernels import gaussian, uniform
-from quasigrad.estimators.plain.state import AGE, SIMULTANEOUS, SMOOTHING, SPHERE, WHOLE_HISTORY, Plain
+from quasigrad.estimators.plain.state import (
+    AGE,
+    SIMULTANEOUS,
+    SMOOTHING,
+    SPHERE,
+    SQUARES,
+    WHOLE_HISTORY,
+    Plain,
+)
 from quasigrad.penalties.multipliers import shifted_slope
-from quasigrad.problem.native.primitives import at, axpy, clip_all, copy, dot, fill, kernel
+from quasigrad.problem.native.primitives import at, axpy, clip, clip_all, copy, dot, kernel
 from quasigrad.problem.native.struct import Floats
+
+_BASELINE_PACE = 0.05
 
 
 @kernel
@@ -76,6 +86,19 @@ def _penalised(s: Plain, x: Floats, own: Floats, other: Floats) -> float:
 
 
 @kernel
+def _estimate_from(s: Plain, slope: float) -> None:
+    """Only the surprise goes along the direction. That keeps the mean, and stills the noise at a limit."""
+    size, age = s.core.size, s.clock[AGE]
+    surprise = slope - dot(s.baseline, s.direction, size)
+    copy(s.baseline, s.gradient, size)
+    axpy(surprise, s.direction, s.gradient, size)
+    share = _BASELINE_PACE / (size + 2)
+    if age * share > 5:  # before this, the gradient changes faster than the baseline could follow
+        usual = 3 * math.sqrt(s.clock[SQUARES] / age)
+        axpy(share * clip(surprise, -usual, usual), s.direction, s.baseline, size)
+
+
+@kernel
 def search(s: Plain, row: Floats) -> bool:
     """From the values at x + a u and x - a u, both on the same record."""
     core, size = s.core, s.core.size
@@ -95,8 +118,7 @@ def search(s: Plain, row: Floats) -> bool:
         if _terms(s, s.probe, row, ahead) and _terms(s, s.other_probe, row, behind):
             rise = _penalised(s, s.probe, ahead, behind) - _penalised(s, s.other_probe, behind, ahead)
             if rise == rise:
-                fill(s.gradient, 0.0, size)
-                axpy(rise / (2 * radius), s.direction, s.gradient, size)
+                _estimate_from(s, rise / (2 * radius))
                 return True
         radius *= 0.1 if attempt else 1.0
     return False

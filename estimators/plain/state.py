@@ -35,6 +35,7 @@ class Plain(Struct):
     pressure: Floats  # the running mean of the force with which the projection pushes back
     penalty: float
     previous: Floats
+    baseline: Floats  # the running mean of random search's estimates
     next_audit: float
     audited_violation: float
     audited_price: float

@@ -69,6 +69,14 @@ def test_random_search_is_unbiased_for_the_smoothed_gradient(directions, blur):
     np.testing.assert_allclose(estimate, [blur, -2], rtol=0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_random_search_comes_to_rest_on_a_binding_constraint(seed):
+    problem = {"minimize": "x + 2 * y", "subject_to": ["x**2 + y**2 <= 5"], "variables": {"x": {}, "y": {}}}
+    optimizer = Optimizer(problem | {"method": {"name": "random-search"}}, seed=seed)
+    optimizer.step(50_000)
+    assert optimizer.result().x == pytest.approx({"x": -1, "y": -2}, abs=1e-3)
+
+
 def test_random_search_uses_one_record_for_both_sides_of_a_pair():
     method = {"name": "random-search", "step": "1 / k", "directions": "simultaneous", "smoothing": 1e-3}
     flow, optimizer = np.random.default_rng(0).normal(0, 100, 300), Optimizer(tracking(method))
