@@ -36,6 +36,8 @@ ridge = 0.0
 QUASIGRAD = [sys.executable, "-P", "-c", "from quasigrad.services.cli.app import main; main()"]
 ANY_PORT = "tcp://127.0.0.1:*"
 LONG_STREAM = 2_000_000
+TRIPS_PER_TURN = 500
+BINARY_ROUNDS = 5
 
 
 def regression_rows(count: int, seed: int = 0) -> np.ndarray:
@@ -132,9 +134,7 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def round_trips(
-    push: zmq.Socket, results: zmq.Socket, messages: list[bytes], sequence: int | None
-) -> np.ndarray:
+def round_trips(push: zmq.Socket, results: zmq.Socket, messages: list[bytes], sequence: int | None) -> list:
     """Seconds from sending each record until a result that includes it arrives."""
     seconds = []
     for sent, message in enumerate(messages, 1):
@@ -146,7 +146,18 @@ def round_trips(
             if sequence is None or orjson.loads(text)["sequence"] >= sequence + sent:
                 break
         seconds.append(ended - began)
-    return np.percentile(seconds, [50, 99])
+    return seconds
+
+
+def latencies(push: zmq.Socket, results: zmq.Socket, messages: list[bytes], sequence: int) -> np.ndarray:
+    """The median and p99 of a bare echo, and of the daemon. They take turns, as a machine's pace wanders."""
+    echo, ours = [], []
+    with bare(len(messages), echo=True) as peer:
+        for start in range(0, len(messages), TRIPS_PER_TURN):
+            turn = messages[start : start + TRIPS_PER_TURN]
+            echo += round_trips(*peer, turn, None)
+            ours += round_trips(push, results, turn, sequence + start)
+    return np.percentile([echo, ours], [50, 99], axis=1).T
 
 
 def single_records(rows: np.ndarray, scale: float) -> None:
@@ -160,10 +171,7 @@ def single_records(rows: np.ndarray, scale: float) -> None:
 
     with bare(count, echo=False) as (push, results):
         bare_rate = count / timed(lambda: (push_all(push), results.recv_multipart()))
-    with bare(trips, echo=True) as (push, results):
-        echo = round_trips(push, results, messages[:trips], None)
     print(f"bare PULL loop: {bare_rate:,.0f} messages/s")
-    print(f"bare echo: median {echo[0] * 1e6:.0f} us, p99 {echo[1] * 1e6:.0f} us")
 
     for durable in (False, True):
         with served(durable=durable) as daemon, daemon.client() as client:
@@ -177,16 +185,18 @@ def single_records(rows: np.ndarray, scale: float) -> None:
                 rate = count / timed(lambda push=push: (push_all(push), wait()))
                 with connected(zmq.SUB, daemon.endpoints["publish"]) as results:
                     results.recv_multipart()
-                    trip = round_trips(push, results, messages[:trips], len(rows) + count)
+                    echo, trip = latencies(push, results, messages[:trips], len(rows) + count)
         print(f"daemon {'with' if durable else 'without'} --state, after {len(rows):,} records:")
         print(f"  single JSON records: {rate:,.0f}/s, {rate / bare_rate:.0%} of bare PULL (target 25%)")
+        print(f"  bare echo: median {echo[0] * 1e6:.0f} us, p99 {echo[1] * 1e6:.0f} us")
         print(
             f"  to a result: median {trip[0] * 1e6:.0f} us, {trip[0] / echo[0]:.1f} x echo (target 5); "
             f"p99 {trip[1] * 1e6:.0f} us, {trip[1] / echo[1]:.1f} x echo"
         )
 
 
-def binary_batches(rows: np.ndarray) -> None:
+def binary_round(rows: np.ndarray) -> list[float]:
+    """Seconds for `learn_many` and the daemon on a new stream, then on an old one, and for the bare disk."""
     from quasigrad.stream.optimizer import Optimizer
 
     def feed(client: Client) -> None:
@@ -194,20 +204,25 @@ def binary_batches(rows: np.ndarray) -> None:
             client.send(rows[start : start + 10_000], columns=COLUMNS, wait=False)
         client.flush()
 
+    seconds = []
     with served(durable=True) as daemon, daemon.client() as client:
         optimizer = Optimizer(daemon.problem)
-        for stage in ("from the start", "the same again"):
-            direct = len(rows) / timed(lambda: optimizer.learn_many(rows))
-            durable = len(rows) / timed(lambda: feed(client))
-            print(
-                f"durable binary batches, {len(rows):,} records, {stage}: {durable:,.0f}/s, "
-                f"{durable / direct:.0%} of learn_many at {direct:,.0f}/s (target 30%)"
-            )
+        for _ in range(2):
+            seconds += [timed(lambda: optimizer.learn_many(rows)), timed(lambda: feed(client))]
         if client.status()["x"] != optimizer.result().x:
             raise SystemExit("the daemon and learn_many disagree")
         with daemon.problem.with_name("rows").open("wb", buffering=0) as file:
-            disk = len(rows) / timed(lambda: (file.write(rows.data), os.fsync(file.fileno())))
-        print(f"this disk, one write and one sync of the same rows: {disk:,.0f}/s")
+            return [*seconds, timed(lambda: (file.write(rows.data), os.fsync(file.fileno())))]
+
+
+def binary_batches(rows: np.ndarray) -> None:
+    *rates, disk = len(rows) / np.median([binary_round(rows) for _ in range(BINARY_ROUNDS)], axis=0)
+    for stage, direct, durable in (("first", *rates[:2]), ("next", *rates[2:])):
+        print(
+            f"durable binary batches, the {stage} {len(rows):,} records: {durable:,.0f}/s, "
+            f"{durable / direct:.0%} of learn_many at {direct:,.0f}/s (target 30%)"
+        )
+    print(f"this disk, one write and one sync of the same rows: {disk:,.0f}/s")
 
 
 def main() -> None:

@@ -1,10 +1,13 @@
 """Records a second through the Python API, beside River, scikit-learn and a hand-written Numba loop.
 
-The workload is absolute-error regression with bounded weights. Each rate is the best of a few runs.
+The workload is absolute-error regression with bounded weights. Rivals take turns, since a machine's pace
+wanders, and each rate is the median of its turns.
 """
 
 import math
 import time
+from functools import partial
+from operator import methodcaller
 
 import numba
 import numpy as np
@@ -15,6 +18,7 @@ import quasigrad
 
 QUASI_GRADIENT = {"name": "quasi-gradient", "step": "0.5 / k**0.75"}
 SINGLE_RECORDS = 200_000
+TURNS = 7
 
 
 @numba.njit
@@ -42,89 +46,85 @@ class Workload:
         problem = {"minimize": "mean(abs(y - dot(w, a)))", "variables": variables, "method": method}
         return quasigrad.Optimizer(problem | {"data": {"y": "y", "a": self.names}})
 
-    def rate(self, make, feed, records=None):
-        """Times `feed(make())` without the making."""
-        seconds = []
-        for _ in range(5):
-            learner = make()
-            start = time.perf_counter()
-            feed(learner)
-            seconds.append(time.perf_counter() - start)
-        return (records or len(self.rows)) / min(seconds)
+    # A rival is the number of records, a function that makes a learner, and one that feeds it.
+    def in_batches(self, name, method):
+        return {
+            f"{name}, {form}": (
+                len(self.rows),
+                partial(self.optimizer, method),
+                methodcaller("learn_many", frame),
+            )
+            for form, frame in (("matrix", self.rows), ("columns", self.columns))
+        }
 
-    def batch_rate(self, method, frame):
-        return self.rate(lambda: self.optimizer(method), lambda optimizer: optimizer.learn_many(frame))
-
-    def hand_written_rate(self):
+    def by_hand(self):
         hand_written(self.rows[:1], np.zeros(self.size))
-        return self.rate(lambda: np.zeros(self.size), lambda weights: hand_written(self.rows, weights))
+        return {"the loop": (len(self.rows), partial(np.zeros, self.size), partial(hand_written, self.rows))}
+
+    def by_scikit_learn(self):
+        features, target = np.ascontiguousarray(self.rows[:, 1:]), self.rows[:, 0].copy()
+        make = partial(SGDRegressor, loss="epsilon_insensitive", epsilon=0, penalty=None, shuffle=False)
+        return {"scikit-learn": (len(self.rows), make, methodcaller("partial_fit", features, target))}
+
+    def one_by_one(self):
+        rows = self.rows[:SINGLE_RECORDS].tolist()
+        pairs = [(dict(zip(self.names, row[1:], strict=True)), row[0]) for row in rows]
+        records = [features | {"y": target} for features, target in pairs]
+
+        def regression():
+            return linear_model.LinearRegression(loss=optim.losses.Absolute())
+
+        def feed_river(model):
+            for features, target in pairs:
+                model.learn_one(features, target)
+
+        def far_along():
+            optimizer = self.optimizer({})
+            optimizer.learn_many(self.rows)
+            return optimizer
+
+        def feed_ours(optimizer):
+            for record in records:
+                optimizer.learn_one(record)
+            optimizer.result()
+
+        return {
+            "River": (len(rows), regression, feed_river),
+            "scaled River": (len(rows), lambda: preprocessing.StandardScaler() | regression(), feed_river),
+            "auto, learn_one": (len(rows), far_along, feed_ours),
+        }
 
 
-def show(name, rate, **peers):
-    ratios = ", ".join(f"{rate / other:.2f} x {peer.replace('_', ' ')}" for peer, other in peers.items())
-    print(f"{name:52}{rate / 1e6:8.3f} M/s  {ratios}", flush=True)
-    return rate
-
-
-def single_records(work):
-    """Returns River's bare rate."""
-    rows = work.rows[:SINGLE_RECORDS].tolist()
-    pairs = [(dict(zip(work.names, row[1:], strict=True)), row[0]) for row in rows]
-    records = [features | {"y": target} for features, target in pairs]
-
-    def regression():
-        return linear_model.LinearRegression(loss=optim.losses.Absolute())
-
-    def feed_river(model):
-        for features, target in pairs:
-            model.learn_one(features, target)
-
-    def far_along():
-        optimizer = work.optimizer({})
-        optimizer.learn_many(work.rows)
-        return optimizer
-
-    def feed_ours(optimizer):
-        for record in records:
-            optimizer.learn_one(record)
-        optimizer.result()
-
-    bare = show("River learn_one", work.rate(regression, feed_river, SINGLE_RECORDS))
-    scaled = work.rate(lambda: preprocessing.StandardScaler() | regression(), feed_river, SINGLE_RECORDS)
-    show("River learn_one, with a scaler", scaled)
-    show("auto learn_one", work.rate(far_along, feed_ours, SINGLE_RECORDS), River=bare, scaled_River=scaled)
-    return bare
+def race(title, rivals, peers):
+    """Print each rival's rate, and ours as multiples of the peers'. Making a learner is not timed."""
+    turns = {name: [] for name in rivals}
+    for _ in range(TURNS):
+        for name, (records, make, feed) in rivals.items():
+            learner, start = make(), time.perf_counter()
+            feed(learner)
+            turns[name].append(records / (time.perf_counter() - start))
+    rates = {name: np.median(own) for name, own in turns.items()}
+    print(title)
+    for name, rate in rates.items():
+        ratios = [f"{rate / rates[peer]:.2f} x {peer}" for peer in peers if name not in peers]
+        print(f"  {name:26}{rate / 1e6:8.3f} M/s  {', '.join(ratios)}", flush=True)
 
 
 def ten_weights():
     work = Workload(2_000_000, 10)
-    river = single_records(work)
-    features, target = np.ascontiguousarray(work.rows[:, 1:]), work.rows[:, 0].copy()
-    sklearn = work.rate(
-        lambda: SGDRegressor(loss="epsilon_insensitive", epsilon=0, penalty=None, shuffle=False),
-        lambda model: model.partial_fit(features, target),
-    )
-    show("scikit-learn partial_fit", sklearn)
-    for name, method in (("auto", {}), ("quasi-gradient", QUASI_GRADIENT)):
-        for form, frame in (("matrix", work.rows), ("columns", work.columns)):
-            show(
-                f"{name} learn_many, {form}",
-                work.batch_rate(method, frame),
-                River=river,
-                scikit_learn=sklearn,
-            )
+    rivals = work.one_by_one() | work.by_scikit_learn() | work.by_hand()
+    rivals |= work.in_batches("auto", {}) | work.in_batches("quasi-gradient", QUASI_GRADIENT)
+    race("10 weights", rivals, ["River", "scaled River", "scikit-learn", "the loop"])
 
 
-def beside_the_hand_written_loop():
-    for records, size in ((2_000_000, 10), (400_000, 100), (100_000, 1000)):
+def more_weights():
+    for records, size in ((400_000, 100), (100_000, 1000)):
         work = Workload(records, size)
-        loop = show(f"hand-written loop, {size} weights", work.hand_written_rate())
-        for form, frame in (("matrix", work.rows), ("columns", work.columns)):
-            show(
-                f"quasi-gradient, {size} weights, {form}",
-                work.batch_rate(QUASI_GRADIENT, frame),
-                the_loop=loop,
-            )
+        race(
+            f"{size} weights",
+            work.by_hand() | work.in_batches("quasi-gradient", QUASI_GRADIENT),
+            ["the loop"],
+        )
 
 
 def auto_at_a_thousand_weights():
@@ -141,5 +141,5 @@ def auto_at_a_thousand_weights():
 
 if __name__ == "__main__":
     ten_weights()
-    beside_the_hand_written_loop()
+    more_weights()
     auto_at_a_thousand_weights()
