@@ -1,12 +1,15 @@
 """The manual's examples run, its links lead somewhere, and its reference covers the command line."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import typer
+from daemon.harness import run
+from river import datasets
 
 from quasigrad.penalties.control.model import ControlProblem
 from quasigrad.problem.model import load_problem, read_toml
@@ -55,6 +58,33 @@ def test_a_pages_files_load_and_its_python_runs(page, tmp_path):
         (tmp_path / "page.py").write_text("\n".join(script), encoding="utf-8")
         ran = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
         assert ran.returncode == 0, ran.stderr
+
+
+def transcripts(page):
+    """Each command that is shown with its output."""
+    for language, text, _ in blocks(page):
+        if language == "console":
+            yield from re.findall(r"(?m)^\$ (quasigrad .+|make demo)\n((?:(?!\$).*\n)+)", text)
+
+
+def without_numbers(text):
+    return re.sub(r"-?\d[\d.,e+-]*", "0", text).split()
+
+
+@pytest.mark.parametrize("name", ["README.md", "docs/replay.md", "docs/optimal-control.md"])
+def test_commands_print_what_a_page_shows(name, tmp_path):
+    for _, text, _ in blocks(ROOT / name):
+        if named := re.match(r"# ([\w-]+\.toml)\n", text):
+            (tmp_path / named[1]).write_text(text, encoding="utf-8")
+    shutil.copy(datasets.WaterFlow().path, tmp_path / "flow.csv")
+    shown = dict(transcripts(ROOT / name))
+    assert shown
+    for command, output in shown.items():
+        printed = run(*command.split()[1:], cwd=tmp_path, check=True).stdout
+        words = without_numbers(output)
+        assert without_numbers(printed)[-len(words) :] == words
+        ours, theirs = (re.findall(r"Objective +(\S+)", text) for text in (printed, output))
+        assert list(map(float, ours)) == pytest.approx(list(map(float, theirs)), rel=1e-3)
 
 
 def anchors(page):
