@@ -21,7 +21,7 @@ _SAVED = (
     *("dispersions", "built_factor", "silent", "last_settled", "rounding", "penalty", "cost_scale"),
     *("cost_spread", "metric_scale", "metric_spread", "least_scale", "refreshed_cost", "stuck_gain"),
     *("credit", "credited", "next_check", "next_thorough", "next_metric", "unfinished", "fresh_metric"),
-    *("stuck_opinion", "progress"),
+    *("stuck_opinion", "progress", "sensitivity"),
 )
 _SAVED_SUBPROBLEM = ("normals", "multipliers", "cap", "slop")
 _SAVED_POINT = ("x", "sums", "rows")
@@ -72,11 +72,11 @@ class AutoDescent(Descent[AutoProgram]):
             widths=self._given(graph.WIDTH),
             prices=np.zeros(constraints + size),
             samples=np.zeros((2 * program.averages + program.kinks, state.SAMPLED_RECORDS)),
-            distances=np.zeros(program.kinks),
             built_factor=np.zeros((size, size)),
             silent=np.zeros(size, np.int64),
             moments=np.zeros((size, size)),
             block=np.zeros((size, state.METRIC_BLOCK)),
+            **zeros(program.kinks, "distances", "width_units"),
             **zeros(sums, "totals", "fresh", "correction"),
             **zeros(program.averages, "unpaid", "dispersions", "term_units", "sensitivity"),
             **zeros(constraints, "merit_weights", "row_scales"),

@@ -6,6 +6,7 @@ from quasigrad.estimators.auto.metric import has_woken, rebuild_metric, second_o
 from quasigrad.estimators.auto.points import (
     accept_trial,
     evaluate,
+    is_averaged,
     linearize,
     merit,
     propose,
@@ -22,9 +23,11 @@ from quasigrad.estimators.auto.state import (
     NEGLIGIBLE,
     OPINION_MARGIN,
     Auto,
+    Point,
 )
 from quasigrad.estimators.core import INFEASIBLE, LARGEST_VARIABLE, RUNNING, UNBOUNDED
 from quasigrad.estimators.core_kernels import project
+from quasigrad.penalties.multipliers import violation
 from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, fill, finite, kernel
 
 _CONVERGED, _OUT_OF_WORK, _STALLED, _MISLED, _ENDLESS = range(5)
@@ -151,6 +154,28 @@ def _find_defined_point(s: Auto) -> bool:
 
 
 @kernel
+def _vanishes(s: Auto, point: Point) -> bool:
+    exact = at(point.sums, s.core.averages)
+    return bool(s.core.averages and dot(exact, exact, s.core.averages) == 0)
+
+
+@kernel
+def _doubt_start(s: Auto) -> None:
+    """The cost at a wild start would set a floor under every tolerance, so see if that at 0 is far lower."""
+    core, zero = s.core, s.trial
+    if s.least_scale < 1e-7 * abs(s.here.rows[0]):
+        return
+    fill(zero.x, 0.0, core.size)
+    if evaluate(s, zero) and not _vanishes(s, zero):
+        size = abs(zero.rows[0])
+        for row in range(core.constraints):
+            if is_averaged(s, zero, row):
+                size += s.merit_weights[row] * violation(zero.rows[1 + row], core.equality[row])
+        if size > 0:
+            s.least_scale = min(s.least_scale, 1e-12 * size)
+
+
+@kernel
 def _reconsider_start(s: Auto, upset: bool) -> None:
     """Go back to the start, or to a point inside the bounds, if the anchor has become a trap."""
     core = s.core
@@ -166,12 +191,11 @@ def _reconsider_start(s: Auto, upset: bool) -> None:
     for index in range(2):
         if not _try_fallback(s, index):
             continue
-        cost = abs(s.trial.rows[0])
-        vanishes = dot(at(s.trial.sums, core.averages), at(s.trial.sums, core.averages), core.averages) == 0
+        cost, vanishes = abs(s.trial.rows[0]), _vanishes(s, s.trial)
         if core.averages and not (gauged or vanishes):
             s.least_scale, s.progress, gauged = 1e-12 * cost, abs(s.trial.rows[0] - s.here.rows[0]), True
         better = s.metric_scale > 0 and merit(s, s.trial) < merit(s, s.here)
-        if (at_zero and index == 1) or ((trapped or better) and not (vanishes and core.averages)):
+        if (at_zero and index == 1) or ((trapped or better) and not vanishes):
             accept_trial(s)
             measure_dispersions(s)
             tune_widths(s, True)
@@ -183,6 +207,7 @@ def _renew_metric(s: Auto, upset: bool) -> None:
     core, memory = s.core, s.core.memory
     if (core.averages or core.status == INFEASIBLE) and not s.corrected:
         _reconsider_start(s, upset)
+        _doubt_start(s)
     measure_cost(s)
     rebuild_metric(s)
     if core.status != INFEASIBLE:

@@ -18,6 +18,7 @@ from quasigrad.problem.native.struct import Floats
 # How far rounding the kinks may shift the cost and a constraint, as shares of their scales.
 _COST_BIAS, _CONSTRAINT_BIAS = 3e-4, 1e-3
 _LEAST_SPREAD = 0.03
+_BROKEN = 0.2  # as a share of a constraint's size
 
 
 @kernel
@@ -60,13 +61,17 @@ def measure_dispersions(s: Auto) -> None:
     """From a few records, trimmed so that no outlier sets a scale."""
     core, count = s.core, _sample_terms(s)
     s.has_rare_term, s.widest_distance = 0, 0.0
+    pull = math.sqrt(dot(s.sensitivity, s.sensitivity, core.averages))
     for kink in range(s.kinks):
         typical = _trimmed_mean(at(s.samples, (core.averages + kink) * SAMPLED_RECORDS), count)
         s.distances[kink] = min(
             s.here.sums[2 * core.averages + kink], 4 * typical if typical > 0 else math.inf
         )
-        if s.distances[kink] < 2 * s.widths[kink]:  # the records sit on the kink, and so give no scale
-            s.distances[kink] = max(s.distances[kink], s.widths[kink] / s.rounding)
+        s.width_units[kink] = s.distances[kink]
+        # Records that sit on the kink give no scale, so its width stays, unless that is what holds them off.
+        if s.distances[kink] < 2 * s.widths[kink] and pull * s.widths[kink] <= s.cost_scale:
+            s.width_units[kink] = s.widths[kink] / s.rounding
+            s.distances[kink] = s.widths[kink] / WIDEST_ROUNDING
         s.widest_distance = max(s.widest_distance, s.distances[kink])
     for average in range(core.averages):
         values, level = at(s.samples, average * SAMPLED_RECORDS), s.here.sums[average]
@@ -87,31 +92,6 @@ def measure_dispersions(s: Auto) -> None:
         s.dispersions[average] = dispersion if dispersion > NEGLIGIBLE else 0.0
         # A rare term can be squeezed to nothing, which would make the metric rigid.
         s.term_units[average] = max(s.dispersions[average], 0.03 * s.widest_distance if rare else 0.0)
-
-
-@kernel
-def measure_cost(s: Auto) -> None:
-    """Set `sensitivity`, the slope of the Lagrangian in each average, and the cost's scale."""
-    core = s.core
-    copy(at(slopes(s, s.here, 0), core.size), s.sensitivity, core.averages)
-    for row in range(core.constraints):
-        if s.prices[row] != 0 and not is_capped(s, row):
-            axpy(s.prices[row], at(slopes(s, s.here, 1 + row), core.size), s.sensitivity, core.averages)
-    spread = leverage = 0.0
-    for average in range(core.averages):
-        spread += abs(s.sensitivity[average]) * s.dispersions[average]
-        leverage += abs(s.sensitivity[average]) * s.widest_distance
-    cost = abs(s.here.rows[0])
-    # Where the best decision is a constant, the terms stop differing between records, and give no scale.
-    s.least_spread = _LEAST_SPREAD * min(cost, s.progress)
-    spread = max(spread, s.least_spread)
-    scale = clip(cost, 1e-3 * spread, spread) if spread > 0 else max(cost, 1e-6 * s.metric_scale)
-    if s.has_rare_term:  # its dispersion says too little of how far the cost can move
-        scale = max(scale, min(cost, leverage if leverage > NEGLIGIBLE else math.inf))
-    for row in range(core.constraints):
-        if is_capped(s, row):
-            scale += s.merit_weights[row] * violation(s.here.rows[1 + row], core.equality[row])
-    s.cost_spread, s.cost_scale = spread, max(scale, s.least_scale)
 
 
 @kernel
@@ -138,6 +118,33 @@ def is_violated(s: Auto, share: float, capped: bool) -> bool:
         ):
             return True
     return False
+
+
+@kernel
+def measure_cost(s: Auto) -> None:
+    """Set `sensitivity`, the slope of the Lagrangian in each average, and the cost's scale."""
+    core = s.core
+    copy(at(slopes(s, s.here, 0), core.size), s.sensitivity, core.averages)
+    for row in range(core.constraints):
+        if s.prices[row] != 0 and not is_capped(s, row):
+            axpy(s.prices[row], at(slopes(s, s.here, 1 + row), core.size), s.sensitivity, core.averages)
+    spread = leverage = 0.0
+    for average in range(core.averages):
+        spread += abs(s.sensitivity[average]) * s.dispersions[average]
+        leverage += abs(s.sensitivity[average]) * s.widest_distance
+    cost = abs(s.here.rows[0])
+    # Where the best decision is a constant, the terms stop differing between records, and give no scale.
+    s.least_spread = _LEAST_SPREAD * min(cost, s.progress)
+    if cost < 1e3 * s.least_scale and (is_violated(s, _BROKEN, False) or is_violated(s, _BROKEN, True)):
+        s.least_spread = 1e9 * s.least_scale  # a cost of 0 gives no hint of what mending that will take
+    spread = max(spread, s.least_spread)
+    scale = clip(cost, 1e-3 * spread, spread) if spread > 0 else max(cost, 1e-6 * s.metric_scale)
+    if s.has_rare_term:  # its dispersion says too little of how far the cost can move
+        scale = max(scale, min(cost, leverage if leverage > NEGLIGIBLE else math.inf))
+    for row in range(core.constraints):
+        if is_capped(s, row):
+            scale += s.merit_weights[row] * violation(s.here.rows[1 + row], core.equality[row])
+    s.cost_spread, s.cost_scale = spread, max(scale, s.least_scale)
 
 
 @kernel
@@ -194,12 +201,12 @@ def tune_widths(s: Auto, may_widen: bool) -> bool:
             s.rounding = min(s.rounding * (2.0 if bias > 1e-3 else 10.0), WIDEST_ROUNDING)
         differs = False
         for kink in range(s.kinks):
-            ratio = max(s.rounding * s.distances[kink], NARROWEST_WIDTH) / s.widths[kink]
+            ratio = max(s.rounding * s.width_units[kink], NARROWEST_WIDTH) / s.widths[kink]
             differs |= ratio < 0.7 or (ratio > 1.5 and may_widen)
         if not differs:
             break
         for kink in range(s.kinks):
-            s.widths[kink] = max(s.rounding * s.distances[kink], NARROWEST_WIDTH)
+            s.widths[kink] = max(s.rounding * s.width_units[kink], NARROWEST_WIDTH)
             s.widths[s.kinks + kink] = 1.0 / s.widths[kink]
         changed = True
         if not evaluate(s, s.here):

@@ -113,6 +113,7 @@ class Auto(Struct):
     sensitivity: Floats
     samples: Floats
     distances: Floats  # how far a typical record is from each kink
+    width_units: Floats  # what `rounding` is a share of
     term_units: Floats
     widest_distance: float
     least_spread: float

@@ -313,3 +313,36 @@ def test_a_linear_cost_leaves_its_vertex_when_another_becomes_slightly_better(se
     for end in range(9050, 12_001, 50):
         optimizer.learn_many(gains[end - 50 : end])
         assert optimizer.result().objective > 0.995 * gains[:end].mean(axis=0).max()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_class_that_first_appears_late_is_held_to_its_limit(seed):
+    rows = sensor_rows(8000, seed)
+    rows[:, 0] = np.arange(8000) >= 7800
+    misses = "mean(y * max(0, 1 - dot(w, a) - b))"
+    cost, bounds = "mean((1 - y) * max(0, 1 + dot(w, a) + b))", {"lower": -0.02, "upper": 0.02}
+    optimizer = Optimizer(regression(cost, f"{misses} <= 0.002", bounds=bounds))
+    optimizer.learn_many(rows)
+    y, w = rows[:, 0], cp.Variable(4)
+    score = rows[:, 1:] @ w + cp.Variable()
+    limits = [cp.abs(w) <= 0.02, cp.pos(1 - score) @ y / 8000 <= 0.002]
+    best = cp.Problem(cp.Minimize(cp.pos(1 + score) @ (1 - y) / 8000), limits).solve(solver="CLARABEL")
+    assert optimizer.result().objective == pytest.approx(best, rel=0.01)
+    assert optimizer.result().violation < 4e-5
+
+
+@pytest.mark.parametrize(
+    ("cost", "limits"),
+    [
+        (f"cvar(abs({RESIDUAL}), 0.8)", []),
+        ("mean(dot(w, a) + b)", [f"mean(max(0, {RESIDUAL})) <= 0.02"]),
+        (f"mean(({RESIDUAL})**2)", [f"mean(max(0, {RESIDUAL})) <= 0.1"]),
+    ],
+)
+def test_a_projected_start_that_is_wildly_off_is_left_behind(cost, limits):
+    """The weight of a tiny column must be huge, and the start spreads that over all of them."""
+    rows = sensor_rows(2000)
+    plain, scaled = (Optimizer(regression(cost, *limits, pin)) for pin in ("w[3] == 30", "sum(w) == 3e8"))
+    plain.learn_many(rows)
+    scaled.learn_many(rows * [1, 1, 1, 1, 1e-7])
+    assert scaled.result().objective == pytest.approx(plain.result().objective, rel=0.005)
