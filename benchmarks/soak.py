@@ -8,12 +8,15 @@ python benchmarks/soak.py updates [1000]       resident memory over structurally
 import argparse
 import itertools
 import json
+import os
 import random
 import subprocess
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
 import numpy as np
 import psutil
@@ -135,7 +138,12 @@ def formulas() -> Iterator[str]:
 
 def updates(count: int) -> None:
     rows = regression_rows(100)
-    with served(durable=True) as daemon, daemon.client() as client:
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        patch.dict(os.environ, QUASIGRAD_CACHE=cache),  # An empty one, so that every formula is compiled.
+        served(durable=True) as daemon,
+        daemon.client() as client,
+    ):
         client.send(regression_rows(200_000), columns=COLUMNS)  # Fills the history, which would grow too.
         sizes, helpers, began = [], 0.0, time.monotonic()
         for done, formula in enumerate(itertools.islice(formulas(), count), 1):
