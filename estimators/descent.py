@@ -14,7 +14,8 @@ from quasigrad.estimators.projections.region import project
 from quasigrad.estimators.standing import Standing
 from quasigrad.problem import graph
 from quasigrad.problem.evaluate import evaluate
-from quasigrad.problem.native.struct import Arrays, Floats
+from quasigrad.problem.native.library import Entry
+from quasigrad.problem.native.struct import Arrays, Floats, Struct
 
 _SAVED = (
     "x",
@@ -51,13 +52,13 @@ class Descent(ABC, Generic[SomeProgram]):
         arguments = (core.x, core.given, self._averages, core.x, core.ones, 1, self._reported, core.work)
         self._run_report = program.library.bind("report", *arguments)
 
-    @abstractmethod
     def advance(self) -> None:
-        """Take the records that `core.batch` points to."""
+        entry, state = self.kernel()
+        entry(state)
 
     @abstractmethod
-    def kernel(self) -> tuple[int, int]:
-        """The addresses of the entry that `advance` calls, and of its argument."""
+    def kernel(self) -> tuple[Entry, Struct]:
+        """The entry that takes the records at `core.batch`, and its argument."""
 
     @abstractmethod
     def start_over(self) -> None:

@@ -44,7 +44,8 @@ class Intake(Struct):
     def connect(self, descent: Descent[Any], directly: bool) -> None:
         """Say whom the rows are for, and whether they can go there with no Python in between."""
         self.core, self.call_length = descent.core, _SMALLEST_BLOCK
-        self.advance, self.method = descent.kernel() if directly else (0, 0)
+        entry, state = descent.kernel()
+        self.advance, self.method = (entry.address, state.address) if directly else (0, 0)
 
     def feed(self, frame: Any, columns: tuple[str, ...]) -> None:
         """Hand the usable rows to the connected descent."""

@@ -11,7 +11,7 @@ from quasigrad.estimators.descent import Descent, prefixed, split, under, zeros
 from quasigrad.estimators.memory import Memory
 from quasigrad.problem import graph
 from quasigrad.problem.native.library import Entry
-from quasigrad.problem.native.struct import Arrays, Floats
+from quasigrad.problem.native.struct import Arrays, Floats, Struct
 
 _ADVANCE = Entry("quasigrad.estimators.auto.kernel", "advance")
 # Past about this many products, factorising the active rows costs more than sweeping over them.
@@ -85,11 +85,8 @@ class AutoDescent(Descent[AutoProgram]):
         exact = slice(program.averages, 2 * program.averages)
         self._exact_totals, self._exact_fresh = self._state.totals[exact], self._state.fresh[exact]
 
-    def advance(self) -> None:
-        _ADVANCE(self._state)
-
-    def kernel(self) -> tuple[int, int]:
-        return _ADVANCE.address, self._state.address
+    def kernel(self) -> tuple[Entry, Struct]:
+        return _ADVANCE, self._state
 
     def start_over(self) -> None:
         s, kinks = self._state, self.program.kinks

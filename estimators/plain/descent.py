@@ -12,7 +12,7 @@ from quasigrad.estimators.plain import state
 from quasigrad.estimators.plain.program import PlainProgram
 from quasigrad.estimators.plain.projected_prices import projected_prices
 from quasigrad.problem.native.library import Entry
-from quasigrad.problem.native.struct import Arrays, Floats
+from quasigrad.problem.native.struct import Arrays, Floats, Struct
 
 _ADVANCE = Entry("quasigrad.estimators.plain.kernel", "advance")
 _DIRECTIONS = {"gaussian": state.GAUSSIAN, "sphere": state.SPHERE, "simultaneous": state.SIMULTANEOUS}
@@ -61,11 +61,8 @@ class PlainDescent(Descent[PlainProgram]):
             ),
         )
 
-    def advance(self) -> None:
-        _ADVANCE(self._state)
-
-    def kernel(self) -> tuple[int, int]:
-        return _ADVANCE.address, self._state.address
+    def kernel(self) -> tuple[Entry, Struct]:
+        return _ADVANCE, self._state
 
     def start_over(self) -> None:
         s, core, problem = self._state, self.core, self.program.problem

@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from quasigrad.estimators.core import STATUSES
 from quasigrad.estimators.tuning import ellipsoid
 from quasigrad.estimators.tuning.archive import Archive
 from quasigrad.estimators.tuning.limits import Limits
 from quasigrad.estimators.tuning.local_model import LocalModel
-from quasigrad.estimators.tuning.method import ON_THE_WAY, STATUSES, Method
+from quasigrad.estimators.tuning.method import ON_THE_WAY, Method
 from quasigrad.estimators.tuning.selection import FIRST_HABITS, most_kinks
 from quasigrad.estimators.tuning.step import Step, best_step
 from quasigrad.estimators.tuning.survey import Survey

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from quasigrad.estimators.core import STATUSES
 from quasigrad.estimators.standing import Standing
 from quasigrad.estimators.tuning.archive import Archive
 from quasigrad.estimators.tuning.landscape import Landscape
@@ -14,7 +15,6 @@ from quasigrad.problem.evaluate import Floats
 
 # The tag of a trial that is made only because `max_move` keeps the plant from its goal.
 ON_THE_WAY = -1
-STATUSES = ("running", "infeasible", "unbounded", "diverged")
 
 
 class Method(ABC):

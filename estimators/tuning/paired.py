@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from quasigrad.estimators.core import DIVERGED
 from quasigrad.estimators.tuning.archive import Archive
 from quasigrad.estimators.tuning.limits import Limits
-from quasigrad.estimators.tuning.method import STATUSES, Method
+from quasigrad.estimators.tuning.method import Method
 from quasigrad.problem import graph
 from quasigrad.problem.evaluate import Floats, evaluate
 
@@ -74,7 +75,7 @@ class PairedTuner(Method):
         if np.all(np.abs(goal) < 1e30):
             self.centre = goal
         else:
-            self.status = STATUSES.index("diverged")
+            self.status = DIVERGED
 
     def restate(self) -> None:
         self.recent_responses([])

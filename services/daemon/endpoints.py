@@ -22,6 +22,11 @@ def split_address(address: str) -> tuple[str, int] | None:
     return {"localhost": "127.0.0.1", "*": "0.0.0.0"}.get(parts["host"], parts["host"].strip("[]")), port
 
 
+def join_address(host: str, port: int) -> str:
+    """The inverse of `split_address`."""
+    return f"{f'[{host}]' if ':' in host else host}:{port or '*'}"
+
+
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
@@ -46,7 +51,7 @@ def checked_endpoint(option: str, endpoint: str, may_be_public: bool) -> str:
             f"{option} {endpoint}: other machines could reach this address. Give --key and the clients' keys "
             "(see `quasigrad keygen`), or --insecure to let anyone feed and change the problem"
         )
-    return f"tcp://{f'[{host}]' if ':' in host else host}:{port or '*'}"
+    return f"tcp://{join_address(host, port)}"
 
 
 def bind(listener: "zmq.Socket[bytes]", option: str, endpoint: str, resources: ExitStack) -> str:

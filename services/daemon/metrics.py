@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from quasigrad.problem.errors import QuasigradError
 from quasigrad.services.daemon.core import Core
-from quasigrad.services.daemon.endpoints import is_loopback, split_address
+from quasigrad.services.daemon.endpoints import is_loopback, join_address, split_address
 
 _COUNTERS = {
     "records": "Records used.",
@@ -52,7 +52,7 @@ def serve_metrics(address: str, may_be_public: bool, resources: ExitStack) -> tu
         raise QuasigradError(f"--metrics {address}: cannot listen there: {error.strerror}") from None
     resources.callback(server.server_close)
     resources.callback(server.shutdown)
-    return registry, f"http://{f'[{host}]' if ':' in host else host}:{server.server_port}/metrics"
+    return registry, f"http://{join_address(host, server.server_port)}/metrics"
 
 
 class Metrics(Collector):
