@@ -9,6 +9,8 @@ from quasigrad.estimators.standing import Standing
 from quasigrad.problem.evaluate import Floats
 from quasigrad.problem.model import Point, Problem
 
+BEST_TO_WORST = ("waiting", "running", "unbounded", "infeasible", "diverged")
+
 
 @dataclass(frozen=True)
 class Result:

@@ -10,9 +10,9 @@ import orjson
 
 from quasigrad.services.daemon.log import log
 from quasigrad.stream.journal.state import Key, StreamState
+from quasigrad.stream.result import BEST_TO_WORST
 
 _COUNTS = ("records", "skipped", "drifts")
-_BEST_TO_WORST = ("waiting", "running", "infeasible", "unbounded", "diverged")
 _TURN_SECONDS = 0.005
 _CATCH_UP_SECONDS = 0.05
 _BUSY_INTERVAL = 0.01
@@ -41,7 +41,7 @@ class Publisher:
         self._next_turn = 0.0
         self._lone_result: dict[str, Any] = {}
         self._fleet_counts = [0] * len(_COUNTS)
-        self._fleet_statuses = dict.fromkeys(_BEST_TO_WORST, 0)
+        self._fleet_statuses = dict.fromkeys(BEST_TO_WORST, 0)
         state.changed.clear()
         for key in state.all_keys():
             self._refresh(key, announce=False)

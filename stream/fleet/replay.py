@@ -11,10 +11,10 @@ import polars as pl
 from quasigrad.stream.fleet.fleet import Fleet
 from quasigrad.stream.fleet.logs import keys_of
 from quasigrad.stream.logs.batch import Batch
+from quasigrad.stream.result import BEST_TO_WORST
 
 _NUMBERS_PER_BATCH = 2**22
 _RECORDS_PER_KEY = 256
-_WORST_FIRST = ("diverged", "infeasible", "unbounded", "running", "waiting")
 
 
 def replay_fleet(
@@ -60,8 +60,8 @@ def overview(fleet: Fleet) -> dict[str, Any]:
         skipped_by.update(result.skipped_by)
     return {
         "by": fleet.by,
-        "status": min(
-            (result.status for result in results.values()), key=_WORST_FIRST.index, default="waiting"
+        "status": max(
+            (result.status for result in results.values()), key=BEST_TO_WORST.index, default="waiting"
         ),
         "records": sum(result.records for result in results.values()),
         "skipped": skipped_by.total(),

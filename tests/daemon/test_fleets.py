@@ -6,6 +6,8 @@ import numpy as np
 from daemon.harness import CONTRACT, Daemon, assert_same, block, run, started, unbroken, usage
 
 from quasigrad.problem.model import read_toml
+from quasigrad.stream.fleet.fleet import Fleet
+from quasigrad.stream.fleet.replay import overview
 
 FLEET = read_toml(CONTRACT) | {"stream": {"by": "device"}}
 ROWS = usage(90)
@@ -38,6 +40,23 @@ def test_each_key_has_its_own_topic_and_the_bits_of_a_lone_optimizer(tmp_path):
             bench.core.publisher.welcome(b"iterate/7/")
             bench.settle()
             assert [result["key"] for result in bench.published()] == ["7"]
+
+
+def test_the_daemon_and_a_replay_agree_on_the_worst_status(tmp_path):
+    problem = FLEET | {
+        "minimize": "mean(max(0, usage) * contract**2 + usage * contract)",
+        "subject_to": ["mean(usage) <= 0"],
+        "variables": {"contract": {}},
+    }
+    records = [{"usage": -1.0, "device": "endless"}, {"usage": 1.0, "device": "blocked"}] * 50
+    fleet = Fleet(problem)
+    for record in records:
+        fleet.learn_one(record)
+    with started(tmp_path, problem) as bench:
+        bench.push(*records)
+        totals = bench.result()
+    assert totals["statuses"] == {"unbounded": 1, "infeasible": 1}
+    assert totals["status"] == overview(fleet)["status"] == "infeasible"
 
 
 def test_the_commands_feed_watch_and_replay_a_fleet(tmp_path):
