@@ -33,7 +33,12 @@ def compile_source(source: str, entries: list[str]) -> bytes:
             module.link_in(part)
     machine = target_machine()
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
-    passes.getModulePassManager().run(module, passes)
+    pipeline = passes.getModulePassManager()
+    # That a kernel cannot fail may show only once it is optimised, so its callers look again.
+    pipeline.add_ipsccp_pass()
+    pipeline.add_simplify_cfg_pass()
+    pipeline.add_strip_dead_prototype_pass()
+    pipeline.run(module, passes)
     assert module is not None
     needed = [function.name for function in module.functions if function.is_declaration]
     if runtime := [name for name in needed if name.startswith(("numba_", "NRT_", "Py"))]:
