@@ -1,4 +1,4 @@
-"""The bounded history of a stream: a uniform sample of all of it, or its newest stretch."""
+"""The bounded history of a stream: a sample of all of it, or its newest stretch."""
 
 import hashlib
 import math
@@ -14,7 +14,7 @@ DEFAULT_NUMBERS = 2**24
 MOST_NUMBERS = 2**27
 HALF_LIVES_KEPT = 16
 _SMALL_NUMBERS = 2**17
-_SAVED = ("filled", "head", "seen", "mass", "newest_weight", "random")
+_SAVED = ("filled", "head", "seen", "mass", "newest_weight", "level", "random")
 
 
 class Memory(Struct):
@@ -29,6 +29,8 @@ class Memory(Struct):
     seen: int
     mass: float  # the weight of all the records that the history stands for
     newest_weight: float
+    level: float  # the importance at which a sifted history is sure to keep a record; 0 until it is sifted
+    claims: Floats  # room to thin it in
     random: int
 
     @property
@@ -44,14 +46,14 @@ class Memory(Struct):
                 length = self.capacity  # pages take no memory until they are written
             rows, weights = np.empty((length, self.width)), np.empty(length)
             rows[: self.filled], weights[: self.filled] = self.kept()
-            self.rows, self.weights = rows, weights
+            self.rows, self.weights, self.claims = rows, weights, np.empty(length)
 
     def kept(self) -> tuple[Floats, Floats]:
         return self.rows[: self.filled], self.weights[: self.filled]
 
     def forget(self) -> None:
         self.filled = self.head = self.seen = 0
-        self.mass, self.newest_weight = 0.0, 1.0
+        self.mass, self.newest_weight, self.level = 0.0, 1.0, 0.0
 
     def saved(self) -> Arrays:
         rows, weights = self.kept()
@@ -60,10 +62,13 @@ class Memory(Struct):
     def restore(self, saved: Arrays) -> None:
         self.fill(_SAVED, saved)
         fits = saved["rows"].shape == (self.filled, self.width) and saved["weights"].shape == (self.filled,)
-        in_step = self.filled == min(self.seen, self.capacity) and 0 <= self.head < self.capacity
+        most = min(self.seen, self.capacity)
+        counted = 0 < self.filled <= most if self.level > 0 else self.filled == most
+        in_step = counted and 0 <= self.head < self.capacity
         if not (fits and in_step and self.head <= self.filled):
             raise StateError("its history does not fit the problem")
         self.rows, self.weights = (np.array(saved[name], float, order="C") for name in ("rows", "weights"))
+        self.claims = np.empty(self.filled)
 
 
 def history_size(problem: Problem) -> int:

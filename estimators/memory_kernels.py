@@ -35,6 +35,15 @@ def uniform(memory: Memory) -> float:
 
 
 @kernel
+def draw_many(memory: Memory, out: Floats, count: int) -> None:
+    """What `count` calls of `uniform` would give, in a loop that vectorises."""
+    state = memory.random
+    for index in range(count):
+        out[index] = _mixed(_advanced(state, index + 1))
+    memory.random = _advanced(state, count)
+
+
+@kernel
 def gaussian(memory: Memory) -> float:
     return math.sqrt(-2.0 * math.log(1.0 - uniform(memory))) * math.cos(2.0 * math.pi * uniform(memory))
 
@@ -42,10 +51,11 @@ def gaussian(memory: Memory) -> float:
 @kernel
 def _replace_some(memory: Memory, rows: Floats, count: int) -> None:
     """In phases, so that the draws vectorise, no branch depends on one, and cache misses overlap."""
-    width, capacity, seen, state = memory.width, float(memory.capacity), memory.seen, memory.random
+    width, capacity, seen = memory.width, float(memory.capacity), memory.seen
     slots, chosen, found = on_stack(_GROUP), on_stack(_GROUP), 0
+    draw_many(memory, slots, count)
     for index in range(count):
-        slots[index] = _mixed(_advanced(state, index + 1)) * (seen + index + 1)
+        slots[index] *= seen + index + 1
     for index in range(count):
         chosen[found] = index
         found += slots[index] < capacity
@@ -57,7 +67,7 @@ def _replace_some(memory: Memory, rows: Floats, count: int) -> None:
     for pick in range(found):
         index = int(chosen[pick])
         copy(at(rows, index * width), at(memory.rows, int(slots[index]) * width), width)
-    memory.seen, memory.random = seen + count, _advanced(state, count)
+    memory.seen = seen + count
 
 
 @kernel
@@ -97,7 +107,14 @@ def keep_newest(memory: Memory, row: Floats) -> float:
 
 
 @kernel
+def is_sifted(memory: Memory) -> bool:
+    return memory.level > 0
+
+
+@kernel
 def kept_weight(memory: Memory) -> float:
+    if is_sifted(memory):
+        return float(total(memory.weights, memory.filled))
     return memory.mass if memory.span > 0 else float(memory.filled)
 
 

@@ -80,6 +80,15 @@ class Module:
             position += root.size * width
         body.close_rows()
 
+    def add_values(self, name: str, nodes: Sequence[Node]) -> None:
+        """Add `name`, which writes each component of the nodes to `out`, as a line with a value a row."""
+        body = self.function(name)
+        body.open_rows()
+        for node, start in zip(nodes, _running_sums(node.size for node in nodes), strict=False):
+            line = f"({start} + i)" if node.size > 1 else start
+            body.each(node.size, [node], f"out[r + count * {line}] = {{}}".format)
+        body.close_rows()
+
 
 def _running_sums(sizes: Iterable[int]) -> list[int]:
     sums = [0]

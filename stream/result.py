@@ -41,7 +41,7 @@ class Trial(NamedTuple):
 
 
 class History(NamedTuple):
-    """The records that stand for the stream. Unless `complete`, they are a uniform sample of it."""
+    """The records that stand for the stream. Unless `complete`, each stands for `weights` records."""
 
     rows: Floats
     weights: Floats

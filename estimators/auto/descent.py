@@ -21,7 +21,8 @@ _SAVED = (
     *("dispersions", "built_factor", "silent", "last_settled", "rounding", "penalty", "cost_scale"),
     *("cost_spread", "metric_scale", "metric_spread", "least_scale", "refreshed_cost", "stuck_gain"),
     *("credit", "credited", "next_check", "next_thorough", "next_metric", "unfinished", "fresh_metric"),
-    *("stuck_opinion", "progress", "sensitivity"),
+    *("stuck_opinion", "progress", "sensitivity", "distances", "appraised", "sign_scales", "nearness"),
+    *("widest_distance", "has_rare_term", "centres", "precisions"),
 )
 _SAVED_SUBPROBLEM = ("normals", "multipliers", "cap", "slop")
 _SAVED_POINT = ("x", "sums", "rows")
@@ -54,6 +55,7 @@ class AutoDescent(Descent[AutoProgram]):
         here, trial = (
             state.Point(x=np.zeros(size), sums=np.zeros(sums), rows=np.zeros(rows)) for _ in range(2)
         )
+        signs = program.averages + program.kinks + 1
         all_linear = all(limit.linear for limit in program.constraints) and not program.lowered.ties
         self._state = state.Auto(
             core=self.core,
@@ -76,7 +78,13 @@ class AutoDescent(Descent[AutoProgram]):
             silent=np.zeros(size, np.int64),
             moments=np.zeros((size, size)),
             block=np.zeros((size, state.METRIC_BLOCK)),
-            **zeros(program.kinks, "distances", "width_units"),
+            **zeros(program.kinks, "distances", "width_units", "nearness"),
+            read_signs=program.library.addresses.get("signs", 0),
+            sign_count=signs,
+            **zeros(memory.width, "centres", "precisions"),
+            **zeros(signs, "sign_scales", "sign_sums"),
+            signs=np.zeros((state.PROBES, signs, state.SIFTED_RECORDS)),
+            fit=np.zeros((program.averages, state.FIT_LENGTH)),
             **zeros(sums, "totals", "fresh", "correction"),
             **zeros(program.averages, "unpaid", "dispersions", "term_units", "sensitivity"),
             **zeros(constraints, "merit_weights", "row_scales"),
@@ -91,13 +99,13 @@ class AutoDescent(Descent[AutoProgram]):
     def start_over(self) -> None:
         s, kinks = self._state, self.program.kinks
         s.here.x[:] = s.last_settled[:] = self.core.x
-        for array in (s.totals, s.fresh, s.unpaid, s.prices, s.subproblem.multipliers):
+        for array in (s.totals, s.fresh, s.unpaid, s.sign_scales, s.prices, s.subproblem.multipliers):
             array[:] = 0
         s.widths[:] = state.NARROWEST_WIDTH
         s.widths[kinks : 2 * kinks] = 1 / state.NARROWEST_WIDTH
         s.rounding, s.penalty, s.row_scales[:] = state.WIDEST_ROUNDING, state.FIRST_PENALTY, 1
         s.metric_scale = s.least_scale = s.progress = 0.0
-        s.unpaid_records = s.next_check = s.next_thorough = s.next_metric = 0
+        s.unpaid_records = s.next_check = s.next_thorough = s.next_metric = s.appraised = 0
         s.credit, s.credited, self.core.status = 1e5, self.core.steps, RUNNING
 
     def inherit(self, old: Self) -> None:

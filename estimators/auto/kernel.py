@@ -2,8 +2,9 @@
 
 from quasigrad.estimators.auto.pacing import check
 from quasigrad.estimators.auto.points import sum_history
-from quasigrad.estimators.auto.refresh import anchor_history, restart_totals
+from quasigrad.estimators.auto.sifting import keep_sifted
 from quasigrad.estimators.auto.state import Auto
+from quasigrad.estimators.auto.tangents import anchor_history, restart_totals
 from quasigrad.estimators.core_kernels import (
     announce,
     count_steps,
@@ -35,6 +36,14 @@ def _slide_window(s: Auto, row: Floats) -> None:
     for index in range(s.sums_length if rescale != 1 else 0):
         s.totals[index] *= rescale
     _bank(s, memory.newest_weight)
+
+
+@kernel
+def _keep(s: Auto, rows: Floats, count: int) -> None:
+    memory = s.core.memory
+    plain = min(count, max(memory.capacity - memory.seen, 0)) if s.read_signs else count
+    keep_sampled(memory, rows, plain)
+    keep_sifted(s, at(rows, plain * memory.width), count - plain)
 
 
 @kernel
@@ -88,7 +97,7 @@ def advance(s: Auto) -> int:
         if memory.span > 0:
             _slide_window(s, rows)
         else:
-            keep_sampled(memory, rows, done)
+            _keep(s, rows, done)
         count_steps(core, record(core, index + done - 1), done)
         s.unpaid_records += done
         if core.steps >= s.next_check:

@@ -5,7 +5,7 @@ import math
 from quasigrad.estimators.auto.points import factor_row, slopes, term_slopes, whiten
 from quasigrad.estimators.auto.state import METRIC_BLOCK, NEGLIGIBLE, Auto
 from quasigrad.estimators.core_kernels import terms_of_record
-from quasigrad.estimators.memory_kernels import uniform
+from quasigrad.estimators.memory_kernels import is_sifted, kept_weight, uniform
 from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, fill, finite, kernel
 
 _MOST_RECORDS = 8192
@@ -30,16 +30,18 @@ def _second_moments(s: Auto, count: int, full: bool) -> None:
     core, memory, size = s.core, s.core.memory, s.core.size
     fill(s.moments, 0.0, size * size)
     fill(s.block, 0.0, size * METRIC_BLOCK)
+    per_weight = memory.filled / kept_weight(memory)
     for index in range(count):
         slot = index if count == memory.filled else int((index + uniform(memory)) * memory.filled / count)
-        row = at(memory.rows, min(slot, memory.filled - 1) * memory.width)
-        if terms_of_record(core, s.here.x, row, s.trial.sums, s.sums_length):
+        slot = min(slot, memory.filled - 1)
+        root = math.sqrt(count / (memory.weights[slot] * per_weight if is_sifted(memory) else 1.0))
+        if terms_of_record(core, s.here.x, at(memory.rows, slot * memory.width), s.trial.sums, s.sums_length):
             fill(s.change, 0.0, size)
             for average in range(core.averages):
                 if s.term_units[average] > NEGLIGIBLE:
                     # Random signs make the products between different terms cancel.
                     sign = 1.0 if average == 0 or uniform(memory) < 0.5 else -1.0
-                    factor = sign / (s.term_units[average] * math.sqrt(count))
+                    factor = sign / (s.term_units[average] * root)
                     axpy(factor, term_slopes(s, s.trial.sums, average), s.change, size)
             for k in range(size):
                 s.block[k * METRIC_BLOCK + index % METRIC_BLOCK] = s.change[k]

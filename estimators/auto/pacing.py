@@ -17,7 +17,7 @@ from quasigrad.estimators.auto.points import (
     take_step,
 )
 from quasigrad.estimators.auto.refresh import refresh
-from quasigrad.estimators.auto.scales import is_violated
+from quasigrad.estimators.auto.scales import is_violated, measure_cost
 from quasigrad.estimators.auto.state import FEASIBLE, FEWEST_PASSES, MOST_PASSES, OPINION_MARGIN, Auto
 from quasigrad.estimators.core import INFEASIBLE, LARGEST_VARIABLE, LONGEST_RUN, RUNNING
 from quasigrad.estimators.core_kernels import project
@@ -125,6 +125,7 @@ def _urge_to_move(s: Auto) -> int:
     vertex, gain = _vertex(s), propose(s)
     if vertex and vertex != _vertex(s) and s.laxity == 1 and gain > EXACT * s.cost_scale:
         return _EXPLORE  # the cost may be linear along an edge, and then the metric understates the gain
+    measure_cost(s)  # a price that has lapsed must not keep the tolerances wide
     worth = (WORTH_MOVING * s.laxity if s.core.averages else 10 * EXACT) * s.cost_scale
     moved = (
         not finite(gain)

@@ -41,6 +41,9 @@ class AutoProgram(Program):
         self.layout = GivenLayout(problem, 2 * self.kinks + self.cones)
         module = self.layout.module()
         module.add_sums("terms", terms, [*lowered.terms, *distances], {graph.VARIABLE: self.size})
+        stream = problem.spec.stream
+        if problem.columns and not (stream.window or stream.half_life):
+            module.add_values("signs", [*terms, *distances])
         module.add_sums(
             "outer", roots + inequalities, (), {graph.VARIABLE: self.size, graph.AVERAGE: self.averages}
         )

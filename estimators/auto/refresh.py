@@ -11,7 +11,6 @@ from quasigrad.estimators.auto.points import (
     merit,
     propose,
     slopes,
-    sum_history,
     take_step,
 )
 from quasigrad.estimators.auto.scales import is_violated, measure_cost, measure_dispersions, tune_widths
@@ -25,10 +24,11 @@ from quasigrad.estimators.auto.state import (
     Auto,
     Point,
 )
+from quasigrad.estimators.auto.tangents import anchor_history, fade_tangents, restart_totals
 from quasigrad.estimators.core import INFEASIBLE, LARGEST_VARIABLE, RUNNING, UNBOUNDED
 from quasigrad.estimators.core_kernels import project
 from quasigrad.penalties.multipliers import violation
-from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, fill, finite, kernel
+from quasigrad.problem.native.primitives import at, clip, copy, dot, fill, finite, kernel
 
 _CONVERGED, _OUT_OF_WORK, _STALLED, _MISLED, _ENDLESS = range(5)
 _MOST_BACKTRACKS = 20
@@ -107,34 +107,6 @@ def _descend(s: Auto, tolerance: float, trusted: bool) -> int:
 
 
 @kernel
-def anchor_history(s: Auto) -> bool:
-    """Make the history, plus a tangent for the rest, agree with the running totals at the anchor."""
-    core, memory = s.core, s.core.memory
-    s.corrected = 0
-    if not sum_history(s, s.here):
-        return False
-    if core.averages and memory.span == 0 and memory.seen > memory.filled and s.next_check > 0:
-        fill(s.correction, 0.0, s.sums_length)
-        axpy(1.0 / memory.mass, s.totals, s.correction, s.sums_length)
-        axpy(-1.0, s.here.sums, s.correction, s.sums_length)
-        fill(at(s.correction, 2 * core.averages), 0.0, s.kinks)
-        for index in range(2 * core.averages + s.kinks, s.sums_length):
-            if s.here.sums[index] == 0:  # with no record to bend it, a tangent would lead off for ever
-                s.correction[index] = 0.0
-        if finite(dot(s.correction, s.correction, s.sums_length)):
-            axpy(1.0, s.correction, s.here.sums, s.sums_length)
-            copy(s.here.x, s.origin, core.size)
-            s.corrected = 1
-    return True
-
-
-@kernel
-def restart_totals(s: Auto) -> None:
-    fill(s.totals, 0.0, s.sums_length)
-    axpy(s.core.memory.mass, s.here.sums, s.totals, s.sums_length)
-
-
-@kernel
 def _try_fallback(s: Auto, index: int) -> bool:
     copy(at(s.fallbacks, index * s.core.size), s.trial.x, s.core.size)
     project(s.core, s.trial.x)
@@ -203,9 +175,22 @@ def _reconsider_start(s: Auto, upset: bool) -> None:
 
 
 @kernel
+def _escape(s: Auto, upset: bool) -> None:
+    """Reconsider the start on the history alone, since no tangent holds that far away."""
+    s.corrected = 0
+    if evaluate(s, s.here):
+        _reconsider_start(s, upset)
+    s.corrected = 1
+    if evaluate(s, s.here):
+        fade_tangents(s, False)
+
+
+@kernel
 def _renew_metric(s: Auto, upset: bool) -> None:
     core, memory = s.core, s.core.memory
-    if (core.averages or core.status == INFEASIBLE) and not s.corrected:
+    if s.corrected:
+        _escape(s, upset)
+    elif core.averages or core.status == INFEASIBLE:
         _reconsider_start(s, upset)
         _doubt_start(s)
     measure_cost(s)
@@ -257,10 +242,12 @@ def refresh(s: Auto, tolerance: float, thorough: bool) -> None:
             _renew_metric(s, False)
             s.penalty, s.passes_left = penalty, max(s.passes_left, 1)
             continue
+        faded = s.corrected == 1 and fade_tangents(s, True)
         measure_dispersions(s)
-        retuned = tune_widths(s, False)
+        retuned = tune_widths(s, False) or faded
         violated = is_violated(s, FEASIBLE, True)
-        blocked, freed = violated and outcome != _OUT_OF_WORK, core.status == INFEASIBLE and not violated
+        blocked = violated and outcome != _OUT_OF_WORK and not faded
+        freed = core.status == INFEASIBLE and not violated
         collapsed = s.metric_scale < 1e6 * s.least_scale
         upset = outcome == _MISLED or (collapsed and (blocked or outcome == _STALLED))
         if blocked and s.penalty < LAST_PENALTY:

@@ -11,6 +11,7 @@ from quasigrad.estimators.auto.state import (
     Auto,
 )
 from quasigrad.estimators.core_kernels import terms_of_record
+from quasigrad.estimators.memory_kernels import is_sifted, kept_weight
 from quasigrad.penalties.multipliers import violation
 from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, kernel, total
 from quasigrad.problem.native.struct import Floats
@@ -32,8 +33,13 @@ def _sample_terms(s: Auto) -> int:
     """Fill `samples` with lines for the terms' values, the kinks' distances and the terms' steepness."""
     core, memory, sums = s.core, s.core.memory, s.trial.sums
     count = min(memory.filled, SAMPLED_RECORDS) if core.averages else 0
+    sifted, slot, passed = is_sifted(memory), 0, 0.0
+    spacing = kept_weight(memory) / count if sifted else 0.0
     for index in range(count):
-        slot = (2 * index + 1) * memory.filled // (2 * count)
+        if not sifted:
+            slot = (2 * index + 1) * memory.filled // (2 * count)
+        while sifted and slot + 1 < memory.filled and passed + memory.weights[slot] < (index + 0.5) * spacing:
+            passed, slot = passed + memory.weights[slot], slot + 1
         terms_of_record(core, s.here.x, at(memory.rows, slot * memory.width), sums, s.sums_length)
         for line in range(core.averages + s.kinks):
             position = line if line < core.averages else core.averages + line

@@ -12,6 +12,8 @@ FEWEST_PASSES, MOST_PASSES = 16, 200  # over the history, in one refresh
 METRIC_BLOCK = 32
 OPINION_MARGIN = 4.0  # how much larger a second opinion must be before it counts
 SAMPLED_RECORDS = 48
+SIFTED_RECORDS = 64  # at a time
+PROBES, FIT_LENGTH = 4, 7  # the points at which tangents are tested, and the sums that the test takes
 
 
 class Point(Struct):
@@ -98,6 +100,13 @@ class Auto(Struct):
     next_metric: int
     unfinished: int
     fresh_metric: int
+    read_signs: int  # the address of the generated `signs`; 0 if the history is not sifted
+    sign_count: int
+    appraised: int  # whether the next four suit the anchor
+    sign_scales: Floats
+    nearness: Floats
+    centres: Floats  # each column's mean, and the inverse of its variance
+    precisions: Floats
 
     laxity: float  # tolerances widen by this factor while work is scarce
     passes_left: int
@@ -112,6 +121,9 @@ class Auto(Struct):
     whitened: Floats
     sensitivity: Floats
     samples: Floats
+    signs: Floats
+    sign_sums: Floats
+    fit: Floats
     distances: Floats  # how far a typical record is from each kink
     width_units: Floats  # what `rounding` is a share of
     term_units: Floats

@@ -200,6 +200,17 @@ def dot(builder: Any, first: Any, second: Any, count: Any) -> Any:
     return _sum(builder, count, product)
 
 
+@_primitive(_REAL(_REALS, _REALS, _REALS, _WHOLE))
+def squared_distance(builder: Any, first: Any, second: Any, weights: Any, count: Any) -> Any:
+    """The sum of weights * (first - second)**2."""
+
+    def square(start: Any, width: int) -> Any:
+        gap = builder.fsub(_load(builder, first, start, width), _load(builder, second, start, width))
+        return builder.fmul(builder.fmul(gap, gap), _load(builder, weights, start, width))
+
+    return _sum(builder, count, square)
+
+
 @_primitive(_REAL(_REALS, _WHOLE))
 def total(builder: Any, values: Any, count: Any) -> Any:
     return _sum(builder, count, lambda start, width: _load(builder, values, start, width))

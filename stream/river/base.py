@@ -12,7 +12,7 @@ from quasigrad.problem.model import Problem
 from quasigrad.problem.native.struct import Floats
 from quasigrad.stream.optimizer import Optimizer
 from quasigrad.stream.records import WILD, as_columns
-from quasigrad.stream.result import Result
+from quasigrad.stream.result import History, Result
 
 MAX_FEATURES = 2048
 Bound: TypeAlias = float | Mapping[Hashable, float] | None
@@ -116,8 +116,7 @@ class LinearModel:
         self._learner = _Learner(self._problem(size))
         if old is not None:
             # An absent feature is zero, so the history holds for the wider model too.
-            history = old.history()
-            rows = np.roll(history.rows, -history.k if history.complete else 0, axis=0)  # oldest first
+            rows = _as_stream(old.history())
             self._learner.learn_many(np.pad(rows, ((0, 0), (0, size + 1 - len(old.columns)))))
         return self._learner
 
@@ -188,3 +187,11 @@ class LinearModel:
     def result(self) -> Result:
         """The optimizer's result: its status, the mean loss, and each constraint's slack and price."""
         return (self._learner or self._learner_for(())).result()
+
+
+def _as_stream(history: History) -> Floats:
+    """The records oldest first, and those of a sample each as often as its weight calls for."""
+    if history.complete:
+        return np.roll(history.rows, -history.k, axis=0)
+    ends, count = np.cumsum(history.weights), len(history.rows)
+    return np.asarray(history.rows[np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)])

@@ -88,6 +88,14 @@ def test_late_features_are_learned_and_old_samples_still_count():
     assert model.intercept == pytest.approx(5, abs=0.02)
 
 
+def test_a_long_history_keeps_its_proportions_across_a_new_feature():
+    rng, model = np.random.default_rng(2), ConstrainedRegressor(fit_intercept=False)
+    targets = rng.lognormal(size=300_000)
+    model.learn_many(pd.DataFrame({"a": np.ones(len(targets))}), pd.Series(targets))
+    model.learn_one({"a": 1.0, "b": 0.0}, 1.0)
+    assert model.predict_one({"a": 1.0}) == pytest.approx(targets.mean(), rel=0.02)
+
+
 def test_a_window_forgets_in_order_across_a_new_feature():
     model = ConstrainedRegressor(window=100, fit_intercept=False)
     for at in range(230):

@@ -1,0 +1,164 @@
+"""Kernels that choose what a full history keeps: records that matter, and a fair share of the rest.
+
+A record stays with a chance in proportion to its importance, and its weight is divided by that chance, so
+weighted averages still stand for the stream. Importance is read from a record's *signs*, each against its
+mean: the size of each term, the nearness of each kink, and how unusual the readings are.
+"""
+
+from quasigrad.estimators.auto.state import SIFTED_RECORDS, Auto
+from quasigrad.estimators.memory_kernels import draw_many, uniform
+from quasigrad.problem.native.primitives import (
+    at,
+    axpy,
+    choose,
+    copy,
+    dot,
+    fill,
+    kernel,
+    on_stack,
+    run,
+    squared_distance,
+    total,
+)
+from quasigrad.problem.native.struct import Floats
+
+_TARGETED = 3.0  # the mean importance that signs add to the 1 that every record has
+_NEAR = 0.1  # a share of the typical distance from a kink
+_DROPPED = 4  # one record in this many goes when the history is full
+_LARGEST = 1e100
+
+
+@kernel
+def _importance(s: Auto, rows: Floats, count: int, out: Floats) -> None:
+    core = s.core
+    run(s.read_signs, s.here.x, core.given, s.here.x, rows, core.ones, count, s.signs, core.work)
+    oddities, width = at(s.signs, (s.sign_count - 1) * count), core.memory.width
+    centres, precisions = s.centres, s.precisions
+    for index in range(count):
+        oddities[index] = squared_distance(at(rows, index * width), centres, precisions, width)
+    fill(out, 1.0, count)
+    for line in range(s.sign_count):
+        signs, kink = at(s.signs, line * count), line - core.averages
+        for index in range(count):
+            signs[index] = choose(abs(signs[index]) < _LARGEST, abs(signs[index]), _LARGEST)
+        if 0 <= kink < s.kinks:
+            near = s.nearness[kink]
+            for index in range(count):
+                nearness = near / (near + signs[index])
+                signs[index] = nearness * nearness
+        axpy(s.sign_scales[line], signs, out, count)
+
+
+@kernel
+def _standardise(s: Auto) -> float:
+    """Centre and scale each column for the last sign. Returns that sign's mean."""
+    memory, width, varying = s.core.memory, s.core.memory.width, 0.0
+    centres, squares, mass = s.centres, s.precisions, total(memory.weights, memory.filled)
+    fill(centres, 0.0, width)
+    fill(squares, 0.0, width)
+    for slot in range(memory.filled):
+        axpy(memory.weights[slot] / mass, at(memory.rows, slot * width), centres, width)
+    for slot in range(memory.filled):
+        row, share = at(memory.rows, slot * width), memory.weights[slot] / mass
+        for column in range(width):
+            squares[column] += share * (row[column] - centres[column]) * (row[column] - centres[column])
+    for column in range(width):
+        variance = squares[column]
+        s.precisions[column] = 1 / max(variance, (1e-9 * centres[column]) ** 2, 1e-40)
+        varying += variance * s.precisions[column]
+    return max(varying, 1.0)
+
+
+@kernel
+def _appraise(s: Auto) -> bool:
+    """Find each kept record's importance, and scale the signs anew. False if the old scales were far off."""
+    memory, sums, held = s.core.memory, s.sign_sums, True
+    for kink in range(s.kinks):
+        s.nearness[kink] = max(_NEAR * s.distances[kink], 1 / _LARGEST)
+    fill(sums, 0.0, s.sign_count)
+    for first in range(0, memory.filled, SIFTED_RECORDS):
+        count = min(SIFTED_RECORDS, memory.filled - first)
+        _importance(s, at(memory.rows, first * memory.width), count, at(memory.claims, first))
+        for line in range(s.sign_count):
+            sums[line] += dot(at(s.signs, line * count), at(memory.weights, first), count)
+    mass = total(memory.weights, memory.filled)
+    for line in range(s.sign_count):
+        mean = max(sums[line] / mass, 1 / _LARGEST)
+        if not 0.8 < s.sign_scales[line] * mean * s.sign_count / _TARGETED < 1.25:
+            held, mean = False, _standardise(s) if line == s.sign_count - 1 else mean
+        elif line == s.sign_count - 1:
+            continue  # the old scale goes with the old centres, and shows when they have drifted
+        s.sign_scales[line] = _TARGETED / s.sign_count / mean
+    s.appraised = 1
+    return held
+
+
+@kernel
+def _level_keeping(claims: Floats, count: int, places: int) -> float:
+    """The level at which the chances min(1, claim / level) add up to about `places`."""
+    level, certain, below = total(claims, count) / places, 0, on_stack(SIFTED_RECORDS)
+    while True:
+        above, rest = 0, 0.0
+        for first in range(0, count, SIFTED_RECORDS):
+            length = min(SIFTED_RECORDS, count - first)
+            for index in range(length):
+                above += claims[first + index] >= level
+                below[index] = choose(claims[first + index] >= level, 0.0, claims[first + index])
+            rest += total(below, length)
+        if above >= places:
+            return float(level)
+        level, settled, certain = rest / (places - above), above - certain <= places // 64, above
+        if settled:
+            return float(level)
+
+
+@kernel
+def _thin(s: Auto) -> None:
+    """Systematic sampling in order of arrival, so that every stretch of the stream keeps its share."""
+    memory = s.core.memory
+    rows, weights, claims, width = memory.rows, memory.weights, memory.claims, memory.width
+    if not _appraise(s):
+        _appraise(s)
+    for slot in range(memory.filled):
+        claims[slot] *= weights[slot]
+    level = _level_keeping(claims, memory.filled, memory.filled - memory.filled // _DROPPED)
+    kept, due = 0, uniform(memory)
+    for slot in range(memory.filled):
+        chance = min(claims[slot] / level, 1.0)
+        copy(at(rows, slot * width), at(rows, kept * width), width)
+        weights[kept], due = weights[slot] / chance, due + chance
+        kept = min(int(due), kept + 1)
+    memory.filled, memory.level = kept, level
+
+
+@kernel
+def _admit(s: Auto, rows: Floats, count: int) -> int:
+    """Returns how many records were dealt with, which is no more than there is room for."""
+    memory, width, level, found = s.core.memory, s.core.memory.width, s.core.memory.level, 0
+    claims, draws, chosen = on_stack(SIFTED_RECORDS), on_stack(SIFTED_RECORDS), on_stack(SIFTED_RECORDS)
+    count = min(count, SIFTED_RECORDS, memory.capacity - memory.filled)
+    _importance(s, rows, count, claims)
+    draw_many(memory, draws, count)
+    for index in range(count):  # no branch depends on a draw
+        chosen[found] = index
+        found += draws[index] * level < claims[index]
+    for pick in range(found):
+        index, slot = int(chosen[pick]), memory.filled + pick
+        copy(at(rows, index * width), at(memory.rows, slot * width), width)
+        memory.weights[slot] = max(level / claims[index], 1.0)
+    memory.filled += found
+    return count
+
+
+@kernel
+def keep_sifted(s: Auto, rows: Floats, count: int) -> None:
+    """Offer these records to a history that is full, or has been."""
+    memory, done = s.core.memory, 0
+    while done < count:
+        if memory.filled == memory.capacity:
+            _thin(s)
+        elif not s.appraised:
+            _appraise(s)
+        done += _admit(s, at(rows, done * memory.width), count - done)
+    memory.seen += count
+    memory.mass = float(memory.seen)
