@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from quasigrad.estimators.memory import Memory
-from quasigrad.problem.native.primitives import at, copy, fill, kernel, on_stack, prefetch, total
+from quasigrad.problem.native.primitives import at, copy, copy_away, fill, kernel, on_stack, total
 from quasigrad.problem.native.struct import Floats
 
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
@@ -50,7 +50,7 @@ def gaussian(memory: Memory) -> float:
 
 @kernel
 def _replace_some(memory: Memory, rows: Floats, count: int) -> None:
-    """In phases, so that the draws vectorise, no branch depends on one, and cache misses overlap."""
+    """In phases, so that the draws vectorise and no branch depends on one."""
     width, capacity, seen = memory.width, float(memory.capacity), memory.seen
     slots, chosen, found = on_stack(_GROUP), on_stack(_GROUP), 0
     draw_many(memory, slots, count)
@@ -60,13 +60,8 @@ def _replace_some(memory: Memory, rows: Floats, count: int) -> None:
         chosen[found] = index
         found += slots[index] < capacity
     for pick in range(found):
-        target = at(memory.rows, int(slots[int(chosen[pick])]) * width)
-        prefetch(target)
-        prefetch(at(target, width // 2))
-        prefetch(at(target, width - 1))
-    for pick in range(found):
         index = int(chosen[pick])
-        copy(at(rows, index * width), at(memory.rows, int(slots[index]) * width), width)
+        copy_away(at(rows, index * width), at(memory.rows, int(slots[index]) * width), width)
     memory.seen = seen + count
 
 

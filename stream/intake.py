@@ -15,7 +15,7 @@ from quasigrad.stream.records import as_columns, as_matrix, missing_numbers
 
 _SCREEN = Entry("quasigrad.stream.intake_kernel", "screen")
 _BLOCK_NUMBERS = 2**16
-_CHUNK_NUMBERS = 768
+_CHUNK_NUMBERS, _SMALLEST_CHUNK = 768, 32
 _SMALLEST_BLOCK = 8
 # A kernel call should last about this long, so that a signal is handled soon even where steps are costly.
 _CALL_SECONDS = 0.002
@@ -102,7 +102,7 @@ def new_intake(problem: Problem) -> Intake:
         width=width,
         missing=missing,
         missing_count=len(missing),
-        chunk=_SMALLEST_BLOCK * max(1, _CHUNK_NUMBERS // max(1, width * _SMALLEST_BLOCK)),
+        chunk=max(_SMALLEST_CHUNK, _CHUNK_NUMBERS // max(1, width) // 8 * 8),
         block=np.empty((0, width)),
         skipped=np.zeros(width, np.int64),
     )

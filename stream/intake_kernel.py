@@ -11,12 +11,22 @@ from quasigrad.problem.native.primitives import (
     floats_at,
     kernel,
     prefetch,
+    transpose,
 )
 from quasigrad.problem.native.struct import Floats
 from quasigrad.stream.intake import Intake
 from quasigrad.stream.records import WILD
 
 _CHUNKS_AHEAD = 2
+# More columns than this would swamp the memory's queue if all were asked for at once.
+_COLUMNS_AHEAD = 16
+
+
+@kernel
+def _fetch(intake: Intake, column: int, start: int, count: int) -> None:
+    values, stride = floats_at(intake.columns[column]), intake.strides[column]
+    for r in range(start + LINE - 1, start + count + LINE - 1, LINE):
+        prefetch(at(values, r * stride))
 
 
 @kernel
@@ -30,7 +40,13 @@ def _gather(intake: Intake) -> None:
         b = at(floats_at(intake.columns[j + 1]), intake.start * sb)
         c = at(floats_at(intake.columns[j + 2]), intake.start * sc)
         d = at(floats_at(intake.columns[j + 3]), intake.start * sd)
-        for r in range(count):
+        for later in range(j + _COLUMNS_AHEAD, j + _COLUMNS_AHEAD + 4 * (width > _COLUMNS_AHEAD)):
+            wraps = later >= width
+            _fetch(intake, later - wraps * width, intake.start + wraps * count, count)
+        packed = count - count % 4 if sa == sb == sc == sd == 1 else 0
+        for r in range(0, packed, 4):
+            transpose(at(a, r), at(b, r), at(c, r), at(d, r), at(block, r * width + j), width)
+        for r in range(packed, count):
             row = at(block, r * width + j)
             row[0], row[1], row[2], row[3] = a[r * sa], b[r * sb], c[r * sc], d[r * sd]
     for j in range(width - width % 4, width):
@@ -90,10 +106,9 @@ def _look_ahead(intake: Intake) -> None:
     if intake.matrix:
         for position in range(start * intake.width, (start + count) * intake.width, LINE):
             prefetch(at(floats_at(intake.matrix), position))
-        return
-    for j in range(intake.width):
-        for r in range(start, start + count, LINE):
-            prefetch(at(floats_at(intake.columns[j]), r * intake.strides[j]))
+    elif intake.width <= _COLUMNS_AHEAD:
+        for column in range(intake.width):
+            _fetch(intake, column, start, count)
 
 
 @entry

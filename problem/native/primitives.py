@@ -259,6 +259,31 @@ def copy(builder: Any, source: Any, target: Any, count: Any) -> None:
     _in_blocks(builder, count, lambda i, width: _store(builder, _load(builder, source, i, width), target, i))
 
 
+@_primitive(types.void(_REALS, _REALS, _REALS, _REALS, _REALS, _WHOLE))
+def transpose(builder: Any, first: Any, second: Any, third: Any, fourth: Any, rows: Any, width: Any) -> None:
+    """Write four numbers from each of four columns into four rows, which start `width` apart."""
+
+    def mix(left: Any, right: Any, lanes: list[int]) -> Any:
+        return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), 4), lanes))
+
+    a, b, c, d = (_load(builder, column, width.type(0), 4) for column in (first, second, third, fourth))
+    for row in range(4):
+        pair, half = [row % 2, 4 + row % 2, 2 + row % 2, 6 + row % 2], row // 2 * 2
+        line = mix(mix(a, b, pair), mix(c, d, pair), [half, half + 1, 4 + half, 5 + half])
+        _store(builder, line, rows, builder.mul(width, width.type(row)))
+
+
+@_primitive(types.void(_REALS, _REALS, _WHOLE))
+def copy_away(builder: Any, source: Any, target: Any, count: Any) -> None:
+    """Copy to memory that will not be read soon, so neither fetch it nor keep it in the cache."""
+    word = count.type
+    hint = builder.module.add_metadata([ir.IntType(32)(1)])
+    source, target = (builder.bitcast(pointer, word.as_pointer()) for pointer in (source, target))
+    with cgutils.for_range(builder, count) as loop:
+        value = builder.load(builder.gep(source, [loop.index]))
+        builder.store(value, builder.gep(target, [loop.index])).set_metadata("nontemporal", hint)
+
+
 @_primitive(types.void(_REALS, _REAL, _WHOLE))
 def fill(builder: Any, target: Any, value: Any, count: Any) -> None:
     _in_blocks(builder, count, lambda i, width: _store(builder, _spread(builder, value, width), target, i))

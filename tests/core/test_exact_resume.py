@@ -62,6 +62,16 @@ def test_every_way_of_feeding_gives_the_same_bits(name, tmp_path):
     assert pickle.loads(pickle.dumps(pieces)).result() == whole.result()
 
 
+@pytest.mark.parametrize("spaced", [(), (1, 6, 21)])
+def test_many_columns_are_read_as_the_matrix_holds_them(spaced):
+    names, rows = [f"c{index}" for index in range(23)], np.random.default_rng(2).normal(size=(1003, 23))
+    columns = {name: rows[:, at] if at in spaced else rows[:, at].copy() for at, name in enumerate(names)}
+    problem = {"minimize": "mean((level - sum(c))**2)", "variables": {"level": {}}, "data": {"c": names}}
+    optimizer = Optimizer(problem)
+    optimizer.learn_many(columns)
+    assert np.array_equal(optimizer.history().rows, rows)
+
+
 def test_the_seed_decides_the_draws():
     results = []
     for seed in (0, 0, 1):
