@@ -84,6 +84,9 @@ class Descent(ABC, Generic[SomeProgram]):
         """The averages at `core.x` over the whole stream, if the method knows them."""
         return None
 
+    def warnings(self) -> list[str]:
+        return []
+
     def move_to(self, x: Floats) -> None:
         core = self.core
         core.x[: core.visible] = x

@@ -156,11 +156,10 @@ class Optimizer(Saveable):
         missing = dict(compress(zip(self.columns, counts, strict=True), counts)) if any(counts) else {}
         if isinstance(session, FormulaSession):
             extras: dict[str, Any] = {"drifts": session.drifts}
+            warnings = self._warnings + session.team.main.warnings()
         else:
-            extras = {"trial": session.trial and session.trial._asdict()}
-        return summarise(
-            self.problem, session.standing(), session.records, missing, faults, self._warnings, extras
-        )
+            extras, warnings = {"trial": session.trial and session.trial._asdict()}, self._warnings
+        return summarise(self.problem, session.standing(), session.records, missing, faults, warnings, extras)
 
     def paid(self) -> float | None:
         """The mean objective along the way: each record at the decision in force when it arrived."""

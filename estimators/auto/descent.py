@@ -16,13 +16,14 @@ from quasigrad.problem.native.struct import Arrays, Floats, Struct
 _ADVANCE = Entry("quasigrad.estimators.auto.kernel", "advance")
 # Past about this many products, factorising the active rows costs more than sweeping over them.
 _MOST_ACTIVE_SET_WORK = 100_000_000
+_RECORDS_PER_VARIABLE = 10
 _SAVED = (
     *("widths", "totals", "fresh", "unpaid", "unpaid_records", "prices", "merit_weights", "row_scales"),
     *("dispersions", "built_factor", "silent", "last_settled", "rounding", "penalty", "cost_scale"),
     *("cost_spread", "metric_scale", "metric_spread", "least_scale", "refreshed_cost", "stuck_gain"),
     *("credit", "credited", "next_check", "next_thorough", "next_metric", "unfinished", "fresh_metric"),
     *("stuck_opinion", "progress", "sensitivity", "distances", "appraised", "sign_scales", "nearness"),
-    *("widest_distance", "has_rare_term", "centres", "precisions"),
+    *("widest_distance", "has_rare_term", "centres", "precisions", "upset_at"),
 )
 _SAVED_SUBPROBLEM = ("normals", "multipliers", "cap", "slop")
 _SAVED_POINT = ("x", "sums", "rows")
@@ -105,7 +106,7 @@ class AutoDescent(Descent[AutoProgram]):
         s.widths[kinks : 2 * kinks] = 1 / state.NARROWEST_WIDTH
         s.rounding, s.penalty, s.row_scales[:] = state.WIDEST_ROUNDING, state.FIRST_PENALTY, 1
         s.metric_scale = s.least_scale = s.progress = 0.0
-        s.unpaid_records = s.next_check = s.next_thorough = s.next_metric = s.appraised = 0
+        s.unpaid_records = s.next_check = s.next_thorough = s.next_metric = s.upset_at = s.appraised = 0
         s.credit, s.credited, self.core.status = 1e5, self.core.steps, RUNNING
 
     def inherit(self, old: Self) -> None:
@@ -154,6 +155,17 @@ class AutoDescent(Descent[AutoProgram]):
             return None
         sums = (s.totals + s.fresh) / core.memory.mass
         return sums[core.averages : 2 * core.averages] + self._rise(sums)
+
+    def warnings(self) -> list[str]:
+        core, memory = self.core, self.core.memory
+        enough = _RECORDS_PER_VARIABLE * core.visible
+        if memory.capacity >= enough or memory.complete or not core.averages:
+            return []
+        return [
+            f"The stream has outgrown a history of {memory.capacity:,} records, which is few for "
+            f"{core.visible:,} variables, so the result may be well off. Set history = {enough} or more "
+            "under [stream]."
+        ]
 
     def _prices(self) -> list[Floats]:
         excesses = self.program.goal.excesses

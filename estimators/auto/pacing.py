@@ -41,7 +41,7 @@ def _pass_cost(s: Auto) -> float:
 def _allowance(s: Auto) -> float:
     """Work earned by one record, in evaluations of one record. It falls as the stream grows."""
     core = s.core
-    allowance = 4.0 + EARLY_WORK * min(1.0, 16.0 / core.size) ** 0.5 / (core.memory.seen + 512)
+    allowance = 4.0 + EARLY_WORK * min(1.0, 16.0 / core.size) ** 0.5 / (core.memory.seen - s.upset_at + 512)
     if core.memory.span > 0:
         allowance += 32 * _pass_cost(s) / core.memory.span
     if core.changing or core.averages == 0:

@@ -33,6 +33,7 @@ from quasigrad.problem.native.primitives import at, clip, copy, dot, fill, finit
 _CONVERGED, _OUT_OF_WORK, _STALLED, _MISLED, _ENDLESS = range(5)
 _MOST_BACKTRACKS = 20
 _MOST_EXTRA_PASSES = 40
+_SHORTEST_PAST = 512
 
 
 @kernel
@@ -197,7 +198,8 @@ def _renew_metric(s: Auto, upset: bool) -> None:
     rebuild_metric(s)
     if core.status != INFEASIBLE:
         s.penalty = FIRST_PENALTY
-    s.next_metric = memory.seen + int(min(2.0 * memory.seen, 8 * memory.span if memory.span else math.inf))
+    age = max(memory.seen - s.upset_at, 16) if s.upset_at else memory.seen
+    s.next_metric = memory.seen + int(min(2.0 * age, 8 * memory.span if memory.span else math.inf))
 
 
 @kernel
@@ -217,6 +219,16 @@ def _go_back(s: Auto) -> None:
 
 
 @kernel
+def _begin_anew(s: Auto) -> bool:
+    """Pace the work as at a stream's start, since the records so far say little about those now coming."""
+    seen = s.core.memory.seen
+    if seen < max(2 * s.upset_at, _SHORTEST_PAST):
+        return False
+    s.upset_at = seen
+    return True
+
+
+@kernel
 def refresh(s: Auto, tolerance: float, thorough: bool) -> None:
     core = s.core
     if not _find_defined_point(s):
@@ -224,9 +236,12 @@ def refresh(s: Auto, tolerance: float, thorough: bool) -> None:
     s.unfinished = 1
     measure_dispersions(s)
     retuned, renewals, outcome = tune_widths(s, True), 0, _OUT_OF_WORK
-    due = s.metric_scale == 0 or (core.memory.seen >= s.next_metric and not s.corrected)
+    young = not s.corrected or core.memory.seen - s.upset_at < core.memory.capacity
+    due = s.metric_scale == 0 or (core.memory.seen >= s.next_metric and young)
     outdated = _is_rescaled(s) or due or has_woken(s)
     upset = s.cost_spread > 100 * s.metric_spread
+    if (upset or (s.has_repeats and s.credit < 0)) and s.metric_scale > 0:
+        outdated |= _begin_anew(s)
     while s.passes_left > 0 or outdated:
         if outdated:
             _renew_metric(s, upset)

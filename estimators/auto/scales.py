@@ -63,16 +63,26 @@ def _trimmed_mean(values: Floats, count: int) -> float:
 
 
 @kernel
+def _mostly_repeats(values: Floats, count: int) -> bool:
+    repeats = 0
+    for index in range(count - 1):
+        repeats += values[index + 1] == values[index]
+    return repeats >= 0.7 * (count - 1) > 0
+
+
+@kernel
 def measure_dispersions(s: Auto) -> None:
     """From a few records, trimmed so that no outlier sets a scale."""
     core, count = s.core, _sample_terms(s)
-    s.has_rare_term, s.widest_distance = 0, 0.0
+    s.has_rare_term, s.has_repeats, s.widest_distance = 0, 0, 0.0
     pull = math.sqrt(dot(s.sensitivity, s.sensitivity, core.averages))
     for kink in range(s.kinks):
-        typical = _trimmed_mean(at(s.samples, (core.averages + kink) * SAMPLED_RECORDS), count)
-        s.distances[kink] = min(
-            s.here.sums[2 * core.averages + kink], 4 * typical if typical > 0 else math.inf
-        )
+        values = at(s.samples, (core.averages + kink) * SAMPLED_RECORDS)
+        # If most records are alike, as those of a stuck sensor are, the rest are no outliers.
+        alike, typical = _mostly_repeats(values, count), _trimmed_mean(values, count)
+        s.has_repeats |= alike
+        ceiling = 4 * typical if typical > s.widths[kink] and not alike else math.inf
+        s.distances[kink] = min(s.here.sums[2 * core.averages + kink], ceiling)
         s.width_units[kink] = s.distances[kink]
         # Records that sit on the kink give no scale, so its width stays, unless that is what holds them off.
         if s.distances[kink] < 2 * s.widths[kink] and pull * s.widths[kink] <= s.cost_scale:
@@ -81,15 +91,14 @@ def measure_dispersions(s: Auto) -> None:
         s.widest_distance = max(s.widest_distance, s.distances[kink])
     for average in range(core.averages):
         values, level = at(s.samples, average * SAMPLED_RECORDS), s.here.sums[average]
-        deviation, repeats, magnitude = 0.0, 0, min(abs(level), abs(values[0]))
+        deviation, alike, magnitude = 0.0, _mostly_repeats(values, count), min(abs(level), abs(values[0]))
         for index in range(count):
             deviation += abs(values[index] - level) / count
         for index in range(count - 1):
             values[index] = abs(values[index + 1] - values[index])
-            repeats += values[index] == 0
         limit = 30 * _trimmed_mean(values, count - 1)
         steepness = _trimmed_mean(at(values, (core.averages + s.kinks) * SAMPLED_RECORDS), count)
-        rare = repeats >= 0.7 * (count - 1) > 0 or _steepness(s, s.here.sums, average) > 30 * steepness
+        rare = alike or _steepness(s, s.here.sums, average) > 30 * steepness
         if rare:  # a few records drive this term, so they are not outliers
             s.has_rare_term = 1
             limit = max(limit, 2 * s.widest_distance) if s.widest_distance > NEGLIGIBLE else math.inf
@@ -204,7 +213,7 @@ def tune_widths(s: Auto, may_widen: bool) -> bool:
         elif attempt > 0:
             break
         elif bias < 0.1 and may_widen:
-            s.rounding = min(s.rounding * (2.0 if bias > 1e-3 else 10.0), WIDEST_ROUNDING)
+            s.rounding = min(s.rounding * clip(0.3 / math.sqrt(bias), 2.0, 1e6), WIDEST_ROUNDING)
         differs = False
         for kink in range(s.kinks):
             ratio = max(s.rounding * s.width_units[kink], NARROWEST_WIDTH) / s.widths[kink]

@@ -95,6 +95,7 @@ class Auto(Struct):
     stuck_opinion: float
     credit: float  # work that may still be spent, in evaluations of one record
     credited: int
+    upset_at: int  # the record at which the stream became a new one, and work was earned as at its start
     next_check: int
     next_thorough: int
     next_metric: int
@@ -130,3 +131,4 @@ class Auto(Struct):
     widest_distance: float
     least_spread: float
     has_rare_term: int
+    has_repeats: int  # whether most records are equally far from some kink

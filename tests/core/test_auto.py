@@ -144,6 +144,18 @@ def test_a_thin_tail_with_every_record_on_its_kink_at_the_start(risk):
     assert optimizer.result().objective == pytest.approx(best, rel=5e-3)
 
 
+@pytest.mark.parametrize("stuck_at", [0.0, 1.0])
+def test_a_sensor_that_was_stuck_for_most_of_the_log(stuck_at):
+    """The optimum fits the repeated record exactly, which fixes b."""
+    live = sensor_rows(20_000)[-2000:]
+    rows = np.vstack([np.full((60_000, 5), stuck_at), live])
+    optimizer, w = Optimizer(regression()), cp.Variable(4)
+    optimizer.learn_many(rows)
+    errors = (live[:, 0] - stuck_at) - (live[:, 1:] - stuck_at) @ w
+    best = cp.Problem(cp.Minimize(cp.norm1(errors))).solve(solver="CLARABEL")
+    assert np.abs(residuals(rows, optimizer.result().x)).sum() == pytest.approx(best, rel=0.01)
+
+
 def test_records_beyond_the_history_still_count():
     rows, optimizer = sensor_rows(60_000), Optimizer(SQUARES | {"stream": {"history": 256}})
     optimizer.learn_many(rows)

@@ -81,3 +81,13 @@ def test_the_history_stays_fair_while_no_formula_averages():
     optimizer.learn_many(flows[10_000:])
     optimizer.update(minimize=reserve()["minimize"])
     assert optimizer.result().x["capacity"] == pytest.approx(36_000, rel=0.03)
+
+
+def test_a_history_too_small_for_the_variables_is_pointed_out_once_it_overflows():
+    rows = np.random.default_rng(0).normal(size=(513, 1))
+    problem = reserve(minimize="mean(sum((capacity - flow)**2))", variables={"capacity": {"size": 60}})
+    optimizer = fed(problem, rows[:512])
+    assert optimizer.result().warnings == []
+    optimizer.learn_many(rows[512:])
+    (warning,) = optimizer.result().warnings
+    assert "history = 600" in warning
