@@ -102,7 +102,7 @@ def new_intake(problem: Problem) -> Intake:
         width=width,
         missing=missing,
         missing_count=len(missing),
-        chunk=max(_SMALLEST_CHUNK, _CHUNK_NUMBERS // max(1, width) // 8 * 8),
+        chunk=max(_SMALLEST_CHUNK, _CHUNK_NUMBERS // max(1, width) // _SMALLEST_BLOCK * _SMALLEST_BLOCK),
         block=np.empty((0, width)),
         skipped=np.zeros(width, np.int64),
     )

@@ -40,9 +40,10 @@ def _gather(intake: Intake) -> None:
         b = at(floats_at(intake.columns[j + 1]), intake.start * sb)
         c = at(floats_at(intake.columns[j + 2]), intake.start * sc)
         d = at(floats_at(intake.columns[j + 3]), intake.start * sd)
-        for later in range(j + _COLUMNS_AHEAD, j + _COLUMNS_AHEAD + 4 * (width > _COLUMNS_AHEAD)):
-            wraps = later >= width
-            _fetch(intake, later - wraps * width, intake.start + wraps * count, count)
+        if width > _COLUMNS_AHEAD:
+            for later in range(j + _COLUMNS_AHEAD, j + _COLUMNS_AHEAD + 4):
+                wraps = later >= width  # into the next chunk's first columns
+                _fetch(intake, later - wraps * width, intake.start + wraps * count, count)
         packed = count - count % 4 if sa == sb == sc == sd == 1 else 0
         for r in range(0, packed, 4):
             transpose(at(a, r), at(b, r), at(c, r), at(d, r), at(block, r * width + j), width)

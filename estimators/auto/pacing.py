@@ -76,7 +76,7 @@ def _settle(s: Auto, aim: int, attempts: int) -> bool:
     core, q, trial = s.core, s.subproblem, s.trial
     for attempt in range(attempts):
         copy(s.here.sums, trial.sums, s.sums_length)
-        follow_tangents(s, s.here.sums, s.here.x, trial)
+        follow_tangents(s, s.here.sums, s.here.x, trial.x, trial.sums)
         if not (dot(trial.x, trial.x, core.size) < LARGEST_VARIABLE**2 and linearize(s, trial)):
             return False
         if aim != DESCEND and not _is_off(s, aim, 4.0 if attempt < 3 else 1e3):

@@ -50,15 +50,15 @@ def linearize(s: Auto, point: Point) -> bool:
 
 
 @kernel
-def follow_tangents(s: Auto, tangents: Floats, origin: Floats, point: Point) -> None:
-    """Add to the point's averages what the gradients in `tangents` predict on the way from `origin`."""
+def follow_tangents(s: Auto, tangents: Floats, origin: Floats, x: Floats, sums: Floats) -> None:
+    """Add to the averages in `sums` what the gradients in `tangents` predict from `origin` to x."""
     core = s.core
-    copy(point.x, s.change, core.size)
+    copy(x, s.change, core.size)
     axpy(-1.0, origin, s.change, core.size)
     for average in range(core.averages):
         rise = dot(term_slopes(s, tangents, average), s.change, core.size)
-        point.sums[average] += rise
-        point.sums[core.averages + average] += rise
+        sums[average] += rise
+        sums[core.averages + average] += rise
 
 
 @kernel
@@ -73,7 +73,7 @@ def sum_history(s: Auto, point: Point) -> bool:
         return False
     if s.corrected:
         axpy(1.0, s.correction, point.sums, s.sums_length)
-        follow_tangents(s, s.correction, s.origin, point)
+        follow_tangents(s, s.correction, s.origin, point.x, point.sums)
     return True
 
 

@@ -6,7 +6,7 @@ mean: the size of each term, the nearness of each kink, and how unusual the read
 """
 
 from quasigrad.estimators.auto.state import SIFTED_RECORDS, Auto
-from quasigrad.estimators.memory_kernels import draw_many, uniform
+from quasigrad.estimators.memory_kernels import draw_many, kept_weight, uniform
 from quasigrad.problem.native.primitives import (
     at,
     axpy,
@@ -53,7 +53,7 @@ def _importance(s: Auto, rows: Floats, count: int, out: Floats) -> None:
 def _standardise(s: Auto) -> float:
     """Centre and scale each column for the last sign. Returns that sign's mean."""
     memory, width, varying = s.core.memory, s.core.memory.width, 0.0
-    centres, squares, mass = s.centres, s.precisions, total(memory.weights, memory.filled)
+    centres, squares, mass = s.centres, s.precisions, kept_weight(memory)
     fill(centres, 0.0, width)
     fill(squares, 0.0, width)
     for slot in range(memory.filled):
@@ -81,14 +81,15 @@ def _appraise(s: Auto) -> bool:
         _importance(s, at(memory.rows, first * memory.width), count, at(memory.claims, first))
         for line in range(s.sign_count):
             sums[line] += dot(at(s.signs, line * count), at(memory.weights, first), count)
-    mass = total(memory.weights, memory.filled)
+    mass = kept_weight(memory)
     for line in range(s.sign_count):
         mean = max(sums[line] / mass, 1 / _LARGEST)
-        if not 0.8 < s.sign_scales[line] * mean * s.sign_count / _TARGETED < 1.25:
-            held, mean = False, _standardise(s) if line == s.sign_count - 1 else mean
-        elif line == s.sign_count - 1:
-            continue  # the old scale goes with the old centres, and shows when they have drifted
-        s.sign_scales[line] = _TARGETED / s.sign_count / mean
+        holds = 0.8 < s.sign_scales[line] * mean * s.sign_count / _TARGETED < 1.25
+        held &= holds
+        if line < s.sign_count - 1:
+            s.sign_scales[line] = _TARGETED / s.sign_count / mean
+        elif not holds:  # until then the old scale stays with the old centres, and shows how they drift
+            s.sign_scales[line] = _TARGETED / s.sign_count / _standardise(s)
     s.appraised = 1
     return held
 

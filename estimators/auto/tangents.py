@@ -2,9 +2,9 @@
 
 import math
 
-from quasigrad.estimators.auto.points import evaluate, linearize, sum_history, term_slopes
+from quasigrad.estimators.auto.points import evaluate, follow_tangents, linearize, sum_history, term_slopes
 from quasigrad.estimators.auto.state import FIT_LENGTH, PROBES, SIFTED_RECORDS, Auto
-from quasigrad.estimators.memory_kernels import uniform
+from quasigrad.estimators.memory_kernels import is_sifted, uniform
 from quasigrad.problem.native.primitives import at, axpy, copy, dot, fill, finite, kernel, run
 from quasigrad.problem.native.struct import Floats
 
@@ -22,7 +22,7 @@ def anchor_history(s: Auto) -> bool:
     s.corrected = 0
     if not sum_history(s, s.here):
         return False
-    if core.averages and memory.span == 0 and memory.seen > memory.filled and s.next_check > 0:
+    if core.averages and is_sifted(memory) and s.next_check > 0:
         fill(s.correction, 0.0, s.sums_length)
         axpy(1.0 / memory.mass, s.totals, s.correction, s.sums_length)
         axpy(-1.0, s.here.sums, s.correction, s.sums_length)
@@ -127,9 +127,6 @@ def fade_tangents(s: Auto, reversible: bool) -> bool:
     if misled and reversible:
         copy(s.origin, s.here.x, core.size)
         return evaluate(s, s.here)
-    for average in range(core.averages):
-        rise = dot(term_slopes(s, s.correction, average), s.change, core.size)
-        s.correction[average] += rise
-        s.correction[core.averages + average] += rise
+    follow_tangents(s, s.correction, s.origin, s.here.x, s.correction)
     copy(s.here.x, s.origin, core.size)
     return linearize(s, s.here) and noticeable

@@ -154,10 +154,12 @@ def _store(builder: Any, value: Any, pointer: Any, start: Any) -> None:
     builder.store(value, builder.bitcast(builder.gep(pointer, [start]), value.type.as_pointer()), align=8)
 
 
+def _mix(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
+
+
 def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(
-        vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
-    )
+    return _mix(builder, vector, vector, lanes)
 
 
 def _spread(builder: Any, value: Any, width: int) -> Any:
@@ -262,14 +264,15 @@ def copy(builder: Any, source: Any, target: Any, count: Any) -> None:
 @_primitive(types.void(_REALS, _REALS, _REALS, _REALS, _REALS, _WHOLE))
 def transpose(builder: Any, first: Any, second: Any, third: Any, fourth: Any, rows: Any, width: Any) -> None:
     """Write four numbers from each of four columns into four rows, which start `width` apart."""
-
-    def mix(left: Any, right: Any, lanes: list[int]) -> Any:
-        return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), 4), lanes))
-
     a, b, c, d = (_load(builder, column, width.type(0), 4) for column in (first, second, third, fourth))
     for row in range(4):
         pair, half = [row % 2, 4 + row % 2, 2 + row % 2, 6 + row % 2], row // 2 * 2
-        line = mix(mix(a, b, pair), mix(c, d, pair), [half, half + 1, 4 + half, 5 + half])
+        line = _mix(
+            builder,
+            _mix(builder, a, b, pair),
+            _mix(builder, c, d, pair),
+            [half, half + 1, 4 + half, 5 + half],
+        )
         _store(builder, line, rows, builder.mul(width, width.type(row)))
 
 
