@@ -20,6 +20,10 @@ class StateError(QuasigradError):
     """A saved optimizer or a state folder cannot be opened or written."""
 
 
+class Misuse(Exception):
+    """A fault of meaning in a formula, which the parser gives a place in the text."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence, with a leading space, naming the nearest known word; empty if none is near."""
     by_folded = {name.casefold(): name for name in known}

@@ -122,6 +122,10 @@ FUNCTIONS: dict[str, Function] = {
     "<=": _comparison(np.less_equal, "<="),
     "==": _comparison(np.equal, "=="),
     "!=": _comparison(np.not_equal, "!="),
+    # The arguments of these are conditions, which are 1 or 0.
+    "and": Function(np.multiply, "{0} * {1}", _flat, (1, 1), nonnegative=True),
+    "or": Function(np.maximum, "greater({0}, {1})", _flat, (1, 1), nonnegative=True),
+    "not": Function(lambda a: 1 - a, "1.0 - {0}", _flat, (-1,), nonnegative=True),
     # The rest appear only in derivatives and in smoothed kinks.
     "sign": Function(np.sign, "choose({0} > 0.0, 1.0, choose({0} < 0.0, -1.0, 0.0))", _flat),
     "clamp": Function(lambda a, limit: np.clip(a, -limit, limit), "clip({0}, -{1}, {1})", _flat, (1, 0)),

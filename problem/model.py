@@ -12,11 +12,12 @@ import numpy as np
 from quasigrad.problem import graph
 from quasigrad.problem.analysis import pushes
 from quasigrad.problem.constraints import Constraint, recognise
-from quasigrad.problem.errors import ProblemError, QuasigradError, suggestion
+from quasigrad.problem.errors import Misuse, ProblemError, QuasigradError, suggestion
 from quasigrad.problem.evaluate import Floats, UserFunction, evaluate
 from quasigrad.problem.graph import Node
-from quasigrad.problem.parser import parse_constraint, parse_value
-from quasigrad.problem.schema import MAX_VECTOR_SIZE, ProblemSpec, validate
+from quasigrad.problem.parser import parse_constraint, parse_definition, parse_value
+from quasigrad.problem.row import Row
+from quasigrad.problem.schema import MAX_VECTOR_SIZE, DataSpec, ProblemSpec, validate
 from quasigrad.problem.scope import BUILT_IN_FUNCTIONS, Scope
 from quasigrad.problem.text import read_text
 from quasigrad.problem.tokens import MAX_FORMULA_LENGTH, Source
@@ -50,22 +51,33 @@ class Problem:
         self.sign = 1 if spec.maximize is None else -1
         self.formula = spec.minimize or spec.maximize or ""
         self._check_tables()
-        scope = Scope(user_functions=list(self.functions))
+        self._row = Row()
+        scope = Scope(user_functions=list(self.functions), row=self._row)
         self._declare(scope)
         self._parse(scope)
+        self._check_readings()
         self._check_tails()
 
     def _check_tables(self) -> None:
         spec = self.spec
         totals = {
             "variables": sum(variable.size or 1 for variable in spec.variables.values()),
-            "data": sum(1 if isinstance(names, str) else len(names) for names in spec.data.values()),
+            "data": sum(map(_column_count, spec.data.values())),
         }
         for table, total in totals.items():
             if total > MAX_VECTOR_SIZE:
                 raise self.error(table, f"there are {total:,} in all, and the limit is {MAX_VECTOR_SIZE:,}.")
-        if sum(map(len, spec.subject_to)) > MAX_TOTAL_LENGTH:
-            raise self.error("subject_to", f"the limit is {MAX_TOTAL_LENGTH:,} characters in all.")
+        formulas = {"subject_to": spec.subject_to, "definitions": [*spec.definitions.values()]}
+        for table, texts in (formulas | {"stream.keep": spec.stream.keep}).items():
+            if sum(map(len, texts)) > MAX_TOTAL_LENGTH:
+                raise self.error(table, f"the limit is {MAX_TOTAL_LENGTH:,} characters in all.")
+        if spec.stream.track and (spec.measured or spec.method.name != "auto"):
+            raise self.error("stream.track", "this is for the method auto, and not for a measured problem.")
+        for name, entry in spec.data.items():
+            if isinstance(entry, DataSpec) and entry.take and not spec.stream.every:
+                raise self.error(
+                    f"data.{name}.take", 'this needs periods, as in every = "1h" under [stream].'
+                )
         if spec.measured and (spec.stream.drift or spec.stream.by):
             raise self.error("stream", "drift and by are not for a measured problem.")
         if not spec.measured and spec.tuning.model_dump(exclude_defaults=True):
@@ -74,16 +86,24 @@ class Problem:
             if name in BUILT_IN_FUNCTIONS:
                 raise self.error("functions", f"{name!r} is a built-in function. Choose another name.")
 
+    def _check_readings(self) -> None:
+        if self.spec.measured and not self.readings.is_plain:
+            raise self.error(
+                "measured", "times, lags, tags and tables under [data] are not for a measured problem."
+            )
+        if not self.columns and not self.readings.is_plain:
+            raise self.error("stream", "times and tags are for records, and there is nothing under [data].")
+
+    def _name(self, table: str, key: str, node: Node) -> None:
+        if not re.fullmatch(r"[^\W\d]\w*", key):
+            raise self.error(table, f"{key!r} cannot stand in a formula. Use letters, digits and _.")
+        if key in self.names:
+            raise self.error(f"{table}.{key}", "this name is already declared. Rename one of the two.")
+        self.names[key] = node
+
     def _declare(self, scope: Scope) -> None:
-        spec = self.spec
-
-        def name(table: str, key: str, node: Node) -> None:
-            if not re.fullmatch(r"[^\W\d]\w*", key):
-                raise self.error(table, f"{key!r} cannot stand in a formula. Use letters, digits and _.")
-            if key in scope.names:
-                raise self.error(f"{table}.{key}", "this name is already declared. Rename one of the two.")
-            scope.names[key] = node
-
+        spec, name = self.spec, self._name
+        self.names: dict[str, Node] = scope.names
         self.slices: dict[str, slice] = {}
         self.size = 0
         for key, variable in spec.variables.items():
@@ -95,15 +115,14 @@ class Problem:
         self.given_start = self._per_variable("start", math.nan)
         self.start = np.clip(np.nan_to_num(self.given_start), self.lower, self.upper)
 
-        position: dict[str, int] = {}
-        for key, names in ({reading: reading for reading in spec.measured} | spec.data).items():
-            group = [names] if isinstance(names, str) else names
-            index = [position.setdefault(column, len(position)) for column in group]
-            name("data" if key in spec.data else "measured", key, graph.leaf(graph.COLUMN, index))
-        self.columns = tuple(position)
+        for key, entry in ({reading: reading for reading in spec.measured} | spec.data).items():
+            table = "data" if key in spec.data else "measured"
+            try:
+                name(table, key, self._row.declare(key, entry))
+            except Misuse as misuse:
+                raise self.error(table, str(misuse)) from None
         for key, value in spec.parameters.items():
             name("parameters", key, scope.constant(value if isinstance(value, list) else [value]))
-        self.names = scope.names
 
     def _per_variable(self, key: str, default: float) -> Floats:
         values = np.full(self.size, default)
@@ -114,14 +133,28 @@ class Problem:
 
     def _parse(self, scope: Scope) -> None:
         goal = "minimize" if self.sign == 1 else "maximize"
+        kept = [
+            parse_definition(Source(text, f"{self.origin}: stream.keep[{at}]"), scope)
+            for at, text in enumerate(self.spec.stream.keep)
+        ]
+        for key, text in self.spec.definitions.items():
+            source = Source(text, f"{self.origin}: definitions.{key}")
+            self._name("definitions", key, parse_definition(source, scope))
         value = parse_value(Source(self.formula, f"{self.origin}: {goal}"), scope)
         if value.size > 1:
             raise self.error(goal, f"this is a vector of size {value.size}. Reduce it with sum, dot or max.")
-        self.cost = value if self.sign == 1 else -value
         sides = [
             parse_constraint(Source(text, f"{self.origin}: subject_to[{at}]"), scope)
             for at, text in enumerate(self.spec.subject_to)
         ]
+        defined = [scope.names[key] for key in self.spec.definitions]
+        roots = [value, *defined, *(node for side in sides for node in side[:2])]
+        self.readings, moved = self._row.settle(roots + kept, self.spec.stream)
+        self.columns = self._row.names(self.readings)
+        settled = dict(zip(roots, graph.substitute(roots, moved) if moved else roots, strict=True))
+        self.cost = settled[value] if self.sign == 1 else -settled[value]
+        self.definitions = {key: settled[scope.names[key]] for key in self.spec.definitions}
+        self.names |= self.definitions
         parameters = {name: scope.names[name] for name in self.spec.parameters if name != "k"}
         self.schedules: dict[str, Node] = {}
         for key in ("step", "penalty", "smoothing"):
@@ -132,8 +165,8 @@ class Problem:
                     raise self.error(f"method.{key}", "a schedule gives one number for each k.")
         self.constants = np.array(scope.constants, dtype=float)
         self.constraints: tuple[Constraint, ...] = tuple(
-            recognise(text, *side, self.constants)
-            for text, side in zip(self.spec.subject_to, sides, strict=True)
+            recognise(text, settled[lesser], settled[greater], equality, self.constants)
+            for text, (lesser, greater, equality) in zip(self.spec.subject_to, sides, strict=True)
         )
         self.reads = self.cost.reads.union(*(constraint.excess.reads for constraint in self.constraints))
 
@@ -161,10 +194,9 @@ class Problem:
 
     def to_dict(self) -> dict[str, Any]:
         """The problem as JSON-ready data that `Problem` takes back."""
-        content = self.spec.model_dump(exclude_defaults=True)
-        for variable in content["variables"].values():
-            for key, value in variable.items():
-                variable[key] = list(map(_spelled, value)) if isinstance(value, list) else _spelled(value)
+        content: dict[str, Any] = _spelled(self.spec.model_dump(exclude_defaults=True, by_alias=True))
+        if self.spec.stream.missing:  # here "inf" would be a word
+            content["stream"]["missing"] = list(self.spec.stream.missing)
         return content
 
     def updated(
@@ -191,7 +223,26 @@ class Problem:
                 content[table][name] = {**old, **entry} if merge else entry
         problem = Problem(content, functions=self.functions, origin="update")
         problem._refuse_unused(set(parameters or ()) | set(variables or ()), self)
+        problem = problem._with_slots_of(self)
         problem.origin = self.origin
+        return problem
+
+    def _with_slots_of(self, before: "Problem") -> "Problem":
+        """Stored records cannot gain a slot, and they keep one that no formula reads any more."""
+        had, has = set(before.readings.slots), set(self.readings.slots)
+        problem = self
+        if dropped := [before._row.spelled(slot) for slot in before.readings.slots if slot not in has]:
+            content = self.to_dict()
+            content.setdefault("stream", {})["keep"] = [*self.spec.stream.keep, *dropped]
+            problem = Problem(content, functions=self.functions, origin=self.origin)
+        if added := [self._row.spelled(slot) for slot in self.readings.slots if slot not in had]:
+            raise self.error(
+                added[0],
+                "the stored records do not hold this, so an update cannot bring it in. Start afresh, or list "
+                f'it from the start, as in keep = ["{added[0]}"] under [stream].',
+            )
+        if problem.readings != before.readings:
+            raise self.error(dropped[0], "a new name cannot hide a field of the stored records.")
         return problem
 
     def _refuse_unused(self, names: set[str], before: "Problem") -> None:
@@ -230,8 +281,17 @@ def _rebuild(content: dict[str, Any], functions: dict[str, UserFunction], origin
     return Problem(content, functions=functions, origin=origin)
 
 
-def _spelled(number: float) -> float | str:
-    return str(number) if math.isinf(number) else number
+def _column_count(entry: str | list[str] | DataSpec) -> int:
+    return len(entry.columns) if isinstance(entry, DataSpec) else 1 if isinstance(entry, str) else len(entry)
+
+
+def _spelled(value: Any) -> Any:
+    """JSON has no infinity, so it becomes a word."""
+    if isinstance(value, dict):
+        return {key: _spelled(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_spelled, value))
+    return str(value) if isinstance(value, float) and math.isinf(value) else value
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -6,19 +6,32 @@ Python's own parser would refuse `lambda` as a name, and overflow its stack on l
 import math
 
 from quasigrad.problem import graph
+from quasigrad.problem.errors import Misuse
 from quasigrad.problem.graph import Node
-from quasigrad.problem.scope import Misuse, Scope, combine
+from quasigrad.problem.scope import Scope, combine, truth
 from quasigrad.problem.tokens import Source, Token
 
 MAX_NESTING = 100
 _SUMS = {"+": "add", "-": "subtract"}
 _PRODUCTS = {"*": "multiply", "/": "divide"}
 _RELATIONS = ("<=", ">=", "==", "<", ">", "!=")
+_STRAY_TEXT = (
+    "text in quotes has no meaning here: it only compares with a column that has levels. "
+    "To read a column, give it a name under [data], and use that name."
+)
 
 
 def parse_value(source: Source, scope: Scope) -> Node:
     parser = _Parser(source, scope)
     node = parser.sum()
+    parser.finish()
+    return node
+
+
+def parse_definition(source: Source, scope: Scope) -> Node:
+    """A formula that may be a condition, and may read data outside any average."""
+    parser = _Parser(source, scope, per_record=True)
+    node = parser.condition()
     parser.finish()
     return node
 
@@ -41,12 +54,12 @@ def parse_constraint(source: Source, scope: Scope) -> tuple[Node, Node, bool]:
 
 
 class _Parser:
-    def __init__(self, source: Source, scope: Scope) -> None:
+    def __init__(self, source: Source, scope: Scope, per_record: bool = False) -> None:
         self._source, self._scope = source, scope
         self._tokens = source.tokens()
         self._at = 0
         self._depth = 0
-        self._aggregates_open = 0
+        self._aggregates_open = int(per_record)
 
     @property
     def next(self) -> Token:
@@ -62,9 +75,11 @@ class _Parser:
         token = self.next
         cause = f"expected {wanted}, but " + (f"found {token.text!r}." if token.text else "the formula ends.")
         if token.text in _RELATIONS:
-            cause += " Comparisons belong in subject_to, or in where(a < b, c, d)."
+            cause += " A limit belongs in subject_to. Put a condition in brackets, as in (a < b) * c."
         elif token.text == "if":
             cause += " Write where(a < b, c, d) for a choice."
+        elif token.text in ("and", "or"):
+            cause += " Write each limit as a constraint of its own, and put a condition in brackets."
         elif token.kind in ("name", "number") or token.text == "(":
             cause += " Write * for a product."
         return self.error(cause)
@@ -78,6 +93,49 @@ class _Parser:
             return combine(op, *args)
         except Misuse as misuse:
             raise self.error(str(misuse), token) from None
+
+    def condition(self) -> Node:
+        node = self._conjunction()
+        while token := self.accept("or"):
+            node = self.combine(token, "or", truth(node), truth(self._conjunction()))
+        return node
+
+    def _conjunction(self) -> Node:
+        node = self._negation()
+        while token := self.accept("and"):
+            node = self.combine(token, "and", truth(node), truth(self._negation()))
+        return node
+
+    def _negation(self) -> Node:
+        count = 0
+        while "not" not in self._scope.names and self.accept("not"):
+            count += 1
+        node = self._comparison()
+        return graph.apply("not", truth(node)) if count % 2 else truth(node) if count else node
+
+    def _comparison(self) -> Node:
+        left, chain = self._comparand(), None
+        while token := self.accept(*_RELATIONS):
+            right = self._comparand()
+            sides = [self._as_number(left, right), self._as_number(right, left)]
+            link = self.combine(
+                token, token.text.replace(">", "<"), *sides[:: -1 if ">" in token.text else 1]
+            )
+            left, chain = right, link if chain is None else self.combine(token, "and", chain, link)
+        return chain or self._as_number(left, left)
+
+    def _comparand(self) -> Node | Token:
+        return self._take() if self.next.kind == "text" else self.sum()
+
+    def _as_number(self, side: Node | Token, other: Node | Token) -> Node:
+        if isinstance(side, Node):
+            return side
+        if not isinstance(other, Node):
+            raise self.error(_STRAY_TEXT, side)
+        try:
+            return self._scope.level(other, side.text[1:-1])
+        except Misuse as misuse:
+            raise self.error(str(misuse), side) from None
 
     def sum(self) -> Node:
         node = self._product()
@@ -131,7 +189,7 @@ class _Parser:
         if self.next.kind == "name":
             return self._name(self._take())
         if self.accept("("):
-            node = self.sum()
+            node = self.condition()
             self._expect(")")
             return node
         if self.accept("["):
@@ -140,6 +198,8 @@ class _Parser:
                 numbers.append(self._signed_number())
             self._expect("]")
             return self._scope.constant(numbers)
+        if self.next.kind == "text":
+            raise self.error(_STRAY_TEXT)
         raise self.unexpected("a number, a name or '('")
 
     def _signed_number(self) -> float:
@@ -154,12 +214,14 @@ class _Parser:
 
     def _name(self, token: Token) -> Node:
         try:
+            if token.text == "lag" and "lag" not in self._scope.user_functions and self.accept("("):
+                return self._lag()
             if self.accept("("):
                 return self._scope.call(token.text, self._arguments(token.text))
             node = self._scope.look_up(token.text)
         except Misuse as misuse:
             raise self.error(str(misuse), token) from None
-        if node.op == graph.COLUMN and not self._aggregates_open:
+        if not self._aggregates_open and graph.reads_record(node):
             raise self.error(
                 f"{token.text!r} is data, with a value in every record. Put it inside mean(...) for the "
                 "average, cvar(..., level) for the worst share, or last(...) for the newest record.",
@@ -172,21 +234,20 @@ class _Parser:
         self._aggregates_open += over_records
         args: list[Node] = []
         while self.next.text != ")":
-            args.append(self._comparison() if function == "where" and not args else self.sum())
+            args.append(self.condition())
             if not self.accept(","):
                 break
         self._expect(")")
         self._aggregates_open -= over_records
         return args
 
-    def _comparison(self) -> Node:
-        left = self.sum()
-        token = self.accept(*_RELATIONS)
-        if token is None:
-            return left
-        if token.text in (">", ">="):
-            return self.combine(token, token.text.replace(">", "<"), self.sum(), left)
-        return self.combine(token, token.text, left, self.sum())
+    def _lag(self) -> Node:
+        value = self.condition()
+        if not self.accept(",") or not self.next.text.isdecimal() or len(self.next.text) > 9:
+            raise self.error("lag takes a formula of data and a whole number of records, as in lag(u, 1).")
+        records = int(self._take().text)
+        self._expect(")")
+        return self._scope.lag(value, records)
 
     def _subscript(self, vector: Node) -> Node:
         token = self.next

@@ -1,28 +1,38 @@
 """The shape of a problem file, and plain messages for a file that breaks it."""
 
 import math
+import sys
+import zoneinfo
+from collections import Counter
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 import numpy as np
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Discriminator,
     Field,
     StrictBool,
     StrictInt,
     StrictStr,
+    Tag,
     ValidationError,
+    field_validator,
     model_validator,
 )
 
+from quasigrad.problem.durations import MONTH, seconds
 from quasigrad.problem.errors import ProblemError, suggestion
 from quasigrad.problem.log_format import LogFormat
+from quasigrad.problem.readings import Take
 from quasigrad.problem.tuning import TuningSettings
 
 MAX_VECTOR_SIZE = 100_000
 MAX_CONSTRAINTS = 10_000
+MAX_DEFINITIONS = 10_000
 LARGEST_NUMBER = 1e100
 
 
@@ -72,6 +82,55 @@ def _number_as_formula(value: Any) -> Any:
     return repr(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
+def _duration(value: Any) -> Any:
+    seconds(value)
+    return value
+
+
+def _period(value: Any) -> Any:
+    return value if value == MONTH else _duration(value)
+
+
+def _window(value: Any) -> Any:
+    if value is None or (type(value) is int and value >= 1):
+        return value
+    if not isinstance(value, str):
+        raise ValueError('expected a whole number of records from 1, or a duration such as "24h"')
+    return _duration(value)
+
+
+def _half_life(value: Any) -> Any:
+    if value is None or isinstance(value, str):
+        return value if value is None else _duration(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value <= sys.float_info.max:
+        raise ValueError('expected a number of records above 0, or a duration such as "24h"')
+    return float(value)
+
+
+def _range(value: Any) -> list[float]:
+    ends = _bound(value)
+    if not isinstance(ends, list) or len(ends) != 2 or ends[0] > ends[1]:
+        raise ValueError("expected the lowest and the highest reading, as in [0, 100]")
+    return ends
+
+
+def _labels(value: Any) -> Any:
+    """Whole numbers, such as the codes of shops, stand for their text."""
+    if not isinstance(value, list | tuple) or not 0 < len(value) <= MAX_VECTOR_SIZE:
+        raise ValueError(f"expected a list of 1 to {MAX_VECTOR_SIZE:,} texts in quotes")
+    return [str(item) if type(item) is int else item for item in value]
+
+
+def _distinct(labels: list[str]) -> list[str]:
+    for label, count in Counter(labels).items():
+        if count > 1:
+            raise ValueError(f"{label!r:.40} is listed twice")
+    return labels
+
+
+Duration = Annotated[str, BeforeValidator(_duration)]
+Labels = Annotated[list[StrictStr], BeforeValidator(_labels), AfterValidator(_distinct)]
+Columns = Annotated[str | list[str], BeforeValidator(_columns)]
 Numbers = Annotated[float | list[float], BeforeValidator(_finite_numbers)]
 Bound = Annotated[float | list[float], BeforeValidator(_bound)]
 Texts = Annotated[list[StrictStr], BeforeValidator(_one_or_many)]
@@ -104,18 +163,93 @@ class VariableSpec(Table):
         return self
 
 
-class StreamSettings(LogFormat):
-    window: Annotated[StrictInt, Field(ge=1)] | None = None
-    half_life: Annotated[float, Field(gt=0, allow_inf_nan=False, strict=True)] | None = None
-    history: Annotated[StrictInt, Field(ge=64)] | None = None
-    drift: StrictBool = False
-    by: StrictStr | None = None
+class DataSpec(Table):
+    column: Columns
+    valid: Annotated[list[float], BeforeValidator(_range)] | None = None
+    levels: Labels | None = None
+    take: Take | None = None
+    hold: Duration | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.column] if isinstance(self.column, str) else self.column
 
     @model_validator(mode="after")
-    def _has_one_memory(self) -> Self:
-        given = [key for key in ("window", "half_life", "history") if getattr(self, key) is not None]
+    def _is_numbers_or_text(self) -> Self:
+        if self.valid is not None and self.levels is not None:
+            raise ValueError("give valid for a column of numbers or levels for one of text, not both")
+        return self
+
+
+# Messages leave out the parts of a fault's path that end in a bracket, as these tags do.
+DataEntry = Annotated[
+    Annotated[Columns, Tag("[columns]")] | Annotated[DataSpec, Tag("[table]")],
+    Discriminator(lambda entry: "[table]" if isinstance(entry, Mapping | DataSpec) else "[columns]"),
+]
+
+
+class StreamSettings(LogFormat):
+    """`window` and `half_life` count records. Given as durations, they are None and `*_seconds` is set."""
+
+    given_window: Annotated[int | str | None, BeforeValidator(_window), Field(alias="window")] = None
+    given_half_life: Annotated[float | str | None, BeforeValidator(_half_life), Field(alias="half_life")] = (
+        None
+    )
+    history: Annotated[StrictInt, Field(ge=64)] | None = None
+    drift: StrictBool = False
+    track: StrictBool = False
+    by: StrictStr | None = None
+    time: Texts = Field(default_factory=list)
+    time_format: StrictStr | None = None
+    timezone: StrictStr | None = None
+    every: Annotated[str, BeforeValidator(_period)] | None = None
+    tag: StrictStr | None = None
+    value: StrictStr | None = None
+    keep: Texts = Field(default_factory=list, max_length=MAX_VECTOR_SIZE)
+
+    @property
+    def window(self) -> int | None:
+        return None if isinstance(self.given_window, str) else self.given_window
+
+    @property
+    def half_life(self) -> float | None:
+        return None if isinstance(self.given_half_life, str) else self.given_half_life
+
+    @property
+    def window_seconds(self) -> float | None:
+        return seconds(self.given_window) if isinstance(self.given_window, str) else None
+
+    @property
+    def half_life_seconds(self) -> float | None:
+        return seconds(self.given_half_life) if isinstance(self.given_half_life, str) else None
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_known_zone(cls, name: str | None) -> str | None:
+        if name is not None:
+            try:
+                zoneinfo.ZoneInfo(name)
+            except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+                near = suggestion(name[:100], sorted(zoneinfo.available_timezones()))
+                raise ValueError(
+                    f'{name!r:.40} is no IANA time zone, such as "Europe/Paris".{near}'
+                ) from None
+        return name
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        memories = {"window": self.given_window, "half_life": self.given_half_life, "history": self.history}
+        given = [key for key, value in memories.items() if value is not None]
         if len(given) > 1:
             raise ValueError(f"give {given[0]} or {given[1]}, not both")
+        if self.track and (rival := "drift" if self.drift else next(iter({*given} - {"history"}), None)):
+            raise ValueError(f"track chooses the memory itself, so give track or {rival}, not both")
+        if (self.tag is None) != (self.value is None) or (self.tag is not None and self.tag == self.value):
+            raise ValueError(
+                "give both tag and value: the column of a reading's name, and that of its number"
+            )
+        if self.time_format is not None and not self.time:
+            raise ValueError('time_format needs the column of times, as in time = "date"')
         return self
 
 
@@ -134,7 +268,8 @@ class ProblemSpec(Table):
     subject_to: Annotated[Texts, Field(max_length=MAX_CONSTRAINTS)] = []
     measured: Texts = []
     variables: Annotated[dict[str, VariableSpec], Field(min_length=1)]
-    data: dict[str, Annotated[str | list[str], BeforeValidator(_columns)]] = {}
+    data: dict[str, DataEntry] = {}
+    definitions: Annotated[dict[str, Schedule], Field(max_length=MAX_DEFINITIONS)] = {}
     parameters: dict[str, Numbers] = {}
     stream: StreamSettings = StreamSettings()
     method: MethodSettings = MethodSettings()
@@ -158,7 +293,7 @@ def validate(model: type[Model], content: Mapping[str, Any], origin: str) -> Mod
             if (
                 isinstance(entry, str | list)
                 and key not in content
-                and (table != "data" or key != "measured")
+                and (table not in ("data", "definitions") or key != "measured")
             ):
                 raise ProblemError(f"{origin}: {key} stands under [{table}]. Move it above the first table.")
     try:
@@ -167,7 +302,8 @@ def validate(model: type[Model], content: Mapping[str, Any], origin: str) -> Mod
         fault = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
     path = [part for part in fault["loc"] if isinstance(part, int) or not part.endswith(("]", "()"))]
     place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
-    cause = fault["msg"].removeprefix("Value error, ").rstrip(".") + "."
+    cause = fault["msg"].removeprefix("Value error, ").rstrip(".")
+    cause += "" if cause.endswith("?") else "."
     if fault["type"] == "extra_forbidden":
         known = _keys_at(model, path[:-1])
         mend = _USUAL_KEYS.get(str(path[-1]), "")
@@ -189,15 +325,23 @@ _USUAL_KEYS = {
     "constraints": "subject_to",
     "objective": "minimize",
     "cost": "minimize",
+    "columns": "column",
+    "range": "valid",
+    "categories": "levels",
+    "timestamp": "time",
+    "tz": "timezone",
+    "resample": "every",
 }
 
 
 def _keys_at(model: type[BaseModel], path: list[str | int]) -> list[str]:
     for part in path:
         if part in model.model_fields:
-            annotation = model.model_fields[str(part)].annotation
-            tables: list[Any] = [
-                kind for kind in (annotation, *get_args(annotation)) if hasattr(kind, "model_fields")
-            ]
-            model = tables[0] if tables else model
-    return list(model.model_fields)
+            model = _table_in(model.model_fields[str(part)].annotation) or model
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _table_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and hasattr(annotation, "model_fields"):
+        return annotation
+    return next(filter(None, map(_table_in, get_args(annotation))), None)

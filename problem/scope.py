@@ -6,11 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from quasigrad.problem import graph
+from quasigrad.problem.errors import Misuse as Misuse
 from quasigrad.problem.errors import suggestion
 from quasigrad.problem.functions import FUNCTIONS
 from quasigrad.problem.graph import Node, apply
+from quasigrad.problem.readings import CALENDAR
+from quasigrad.problem.row import Row
 
-COMPARISONS = ("<", "<=", "==", "!=")
+CONDITIONS = ("<", "<=", "==", "!=", "and", "or", "not")
 _ARITIES = {name: function.arity for name, function in FUNCTIONS.items() if function.public} | {
     "sum": 1,
     "norm": 1,
@@ -37,15 +40,12 @@ _OTHER_SPELLINGS = {
 }
 
 
-class Misuse(Exception):
-    """A fault of meaning, which the parser gives a place in the text."""
-
-
 @dataclass
 class Scope:
     names: dict[str, Node] = field(default_factory=dict)
     user_functions: Sequence[str] = ()
     constants: list[float] = field(default_factory=list)
+    row: Row | None = None  # only formulas over a stream have one
 
     def constant(self, values: Sequence[float]) -> Node:
         """A slot for each use of a number, so that generated code never depends on its value."""
@@ -59,6 +59,8 @@ class Scope:
             return graph.span(graph.STEP, 0, 1)
         if name == "pi":
             return graph.literal(math.pi)
+        if name in CALENDAR and self.row is not None:
+            return self.row.calendar(name)
         if name in BUILT_IN_FUNCTIONS or name in self.user_functions:
             raise Misuse(f"{name} is a function. Write {name}(...).")
         mend = suggestion(name, self.names) or " Declare it under [variables], [data] or [parameters]."
@@ -80,6 +82,22 @@ class Scope:
             raise Misuse(f"{name} takes {_ARITIES[name]} argument(s), not {len(args)}.{mend}")
         return _built_in(name, args)
 
+    def lag(self, value: Node, records: int) -> Node:
+        if self.row is None:
+            raise Misuse("lag reads earlier records, and there are none here.")
+        if graph.COLUMN not in value.reads or not value.reads <= {graph.COLUMN, graph.CONSTANT, "call"}:
+            raise Misuse("lag takes a formula of data alone. Put variables outside it, as in a * lag(u, 1).")
+        return self.row.lagged(value, records)
+
+    def level(self, column: Node, text: str) -> Node:
+        """The number that this text has in the column."""
+        levels = self.row.levels(column) if self.row else None
+        if levels is None:
+            raise Misuse('text compares only with a column that has levels = ["...", ...] under [data].')
+        if text not in levels:
+            raise Misuse(f"{text!r:.60} is not among this column's levels.{suggestion(text, levels[:1000])}")
+        return self.constant([levels.index(text)])
+
     def _not_a_function(self, name: str) -> str:
         if name in _OTHER_SPELLINGS:
             return f"there is no function {name!r}. Write {_OTHER_SPELLINGS[name]}."
@@ -97,14 +115,19 @@ def combine(op: str, *args: Node) -> Node:
     return apply(op, *args)
 
 
+def truth(value: Node) -> Node:
+    """1 where the value is not zero, and 0 where it is."""
+    return value if value.op in CONDITIONS else apply("!=", value, 0)
+
+
 def _built_in(name: str, args: list[Node]) -> Node:
     first = args[0]
     if name == "dot":
         return apply("sum", combine("multiply", *args))
     if name == "last":
         return graph.rewrite([first], _at_newest, lambda node: node.op not in graph.AGGREGATES)[0]
-    if name == "where" and first.op not in COMPARISONS:
-        raise Misuse("the first argument of where is a comparison, as in where(a < b, c, d).")
+    if name == "where":
+        return combine(name, truth(first), *args[1:])
     if name == "cvar" and (args[1].size > 1 or not args[1].reads <= {graph.CONSTANT}):
         raise Misuse("the level of cvar is one number or parameter, such as 0.95.")
     if name in ("mean", "cvar") and not graph.reads_record(first):

@@ -11,6 +11,7 @@ _TOKEN = re.compile(
     r"""(?P<blank>(?:\s|\\\n|\#[^\n]*)+)
       | (?P<number>(?:\d+(?:_\d+)*\.?(?:\d+(?:_\d+)*)?|\.\d+)(?:[eE][-+]?\d+)?)
       | (?P<name>[^\W\d]\w*)
+      | (?P<text>"[^"\n]*"|'[^'\n]*')
       | (?P<sign>\*\*|<=|>=|==|!=|(?!//|=<|=>)[-+*/<>()\[\],:])
       | (?P<stray>//|=<|=>|.)""",
     re.VERBOSE | re.DOTALL,
@@ -26,10 +27,13 @@ _MENDS = {
     "\N{EN DASH}": "Write a plain -.",
     "\N{MULTIPLICATION SIGN}": "Write *.",
     "@": "Write dot(a, b).",
-    "|": "Write abs(a).",
+    "|": "Write abs(a), or a or b.",
     ".": "Functions take no prefix: write exp(a), not np.exp(a).",
-    "'": "Give the column a name under [data], and use that name.",
-    '"': "Give the column a name under [data], and use that name.",
+    "'": "Close the quotes.",
+    '"': "Close the quotes.",
+    "&": "Write and.",
+    "~": "Write not.",
+    "!": "Write not.",
 }
 
 
