@@ -49,12 +49,18 @@ def _gather(intake: Intake) -> None:
             transpose(at(a, r), at(b, r), at(c, r), at(d, r), at(block, r * width + j), width)
         for r in range(packed, count):
             row = at(block, r * width + j)
-            row[0], row[1], row[2], row[3] = a[r * sa], b[r * sb], c[r * sc], d[r * sd]
+            # A stride may be negative, as an index may not.
+            row[0], row[1], row[2], row[3] = (
+                at(a, r * sa)[0],
+                at(b, r * sb)[0],
+                at(c, r * sc)[0],
+                at(d, r * sd)[0],
+            )
     for j in range(width - width % 4, width):
         stride = strides[j]
         column = at(floats_at(intake.columns[j]), intake.start * stride)
         for r in range(count):
-            block[r * width + j] = column[r * stride]
+            block[r * width + j] = at(column, r * stride)[0]
 
 
 @kernel

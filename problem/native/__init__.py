@@ -1,1 +1,1 @@
-"""Numba functions compiled to cached machine code that can be unloaded."""
+"""Kernels: functions that run as cached machine code which can be unloaded, or as checked Python."""

@@ -1,12 +1,14 @@
-"""Loads compiled kernels without Numba. The code is unloaded when its `Library` is dropped."""
+"""Loads kernels without Numba, as machine code or as plain Python. Code goes when its `Library` does."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
+import linecache
 import re
 import time
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -19,9 +21,12 @@ from quasigrad.problem.native import cache
 from quasigrad.problem.native.compiler import compile_source
 from quasigrad.problem.native.struct import Floats, Struct
 
-_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
-_GENERATED = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5, ctypes.c_int64, *[ctypes.c_void_p] * 2)
+PRIMITIVES, INTRINSICS = "quasigrad.problem.native.primitives", "quasigrad.problem.native.intrinsics"
+ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+GENERATED = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5, ctypes.c_int64, *[ctypes.c_void_p] * 2)
+USER_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 _IMPORTED_AT = time.time()
+_interpreting = False
 _loaded: weakref.WeakValueDictionary[str, "Library"] = weakref.WeakValueDictionary()
 
 
@@ -42,20 +47,81 @@ def target_machine() -> Any:
     return target.create_target_machine(name, features, 2, relocation, "jitdefault", jit=True)
 
 
-class Library:
-    """Keep it for as long as any of its addresses may be called."""
+@contextlib.contextmanager
+def interpreted(on: bool = True) -> Iterator[None]:
+    """Run every kernel as plain Python, in all threads."""
+    global _interpreting
+    before, _interpreting = _interpreting, on
+    try:
+        yield
+    finally:
+        _interpreting = before
 
-    def __init__(self, code: bytes, entries: Sequence[str]) -> None:
-        machine = target_machine()
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self._engine.finalize_object()
-        self.addresses: dict[str, int] = {name: self._engine.get_function_address(name) for name in entries}
+
+def is_interpreting() -> bool:
+    return _interpreting
+
+
+class Library:
+    """One source in both its forms, each made on first use. Keep it while its addresses may be called."""
+
+    def __init__(self, key: str, source: str, entries: Sequence[str], ours: bool) -> None:
+        self._key, self._source, self._entries, self._ours = key, source, entries, ours
+        self._compiled: dict[str, int] = {}
+        self._stand_ins: dict[str, int] = {}
+        self._code: list[Any] = []  # what the addresses point into
+
+    @property
+    def addresses(self) -> dict[str, int]:
+        """Kernels of either form can call these, whichever form was in use when they were asked for."""
+        if self._compiled or not _interpreting:
+            return self._compile()
+        if not self._stand_ins:
+            self._stand_ins = {name: self._stand_in(name) for name in self._entries}
+        return self._stand_ins
 
     def bind(self, name: str, *args: Floats | int) -> Callable[[], int]:
         """A call of a generated function on C-contiguous arrays, which must outlive it."""
+        if _interpreting:
+            return functools.partial(self.plain[name], *args)
         words = (arg if isinstance(arg, int) else arg.ctypes.data for arg in args)
-        return functools.partial(_GENERATED(self.addresses[name]), *words)
+        return functools.partial(GENERATED(self.addresses[name]), *words)
+
+    @functools.cached_property
+    def plain(self) -> dict[str, Callable[..., int]]:
+        file = f"<generated {self._key[:8]}>"
+        linecache.cache[file] = (len(self._source), None, self._source.splitlines(keepends=True), file)
+        weakref.finalize(self, linecache.cache.pop, file, None)
+        namespace: dict[str, Any] = {"__name__": "generated"}
+        exec(compile(self._source, file, "exec"), namespace)  # our own code; see codegen.py
+        return {name: namespace[name] for name in self._entries}
+
+    def _compile(self) -> dict[str, int]:
+        if not self._compiled:
+            code = _machine_code(self._key, self._source, self._entries, self._ours)
+            machine = target_machine()
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            self._code.append(engine)
+            self._compiled = {name: engine.get_function_address(name) for name in self._entries}
+        return self._compiled
+
+    def _stand_in(self, name: str) -> int:
+        """An address that costs no compiling until compiled code calls it."""
+        prototype = ENTRY if self._ours else GENERATED
+        self._code.append(prototype(lambda *words: prototype(self._compile()[name])(*words)))
+        return int(ctypes.cast(self._code[-1], ctypes.c_void_p).value or 0)
+
+
+def plain_function(address: int) -> Callable[..., int] | None:
+    """What a plain kernel should call in place of this address; None if it should call the machine code."""
+    for library in list(_loaded.values()):
+        for addresses in (library._stand_ins, library._compiled if _interpreting else {}):
+            for name in addresses:
+                if addresses[name] == address:
+                    return library.plain[name]
+    return None
 
 
 class Entry:
@@ -65,35 +131,47 @@ class Entry:
         self._module, self._name = module, name
 
     @functools.cached_property
+    def _library(self) -> Library:
+        return load(f"from {self._module} import {self._name}\n", [self._name], ours=True)
+
+    @property
     def address(self) -> int:
-        self._library = load(f"from {self._module} import {self._name}\n", [self._name], ours=True)
         return self._library.addresses[self._name]
 
     @functools.cached_property
     def _function(self) -> Callable[[int], int]:
-        return _ENTRY(self.address)
+        return ENTRY(self.address)
 
     def __call__(self, struct: Struct) -> int:
+        if _interpreting:
+            return self._library.plain[self._name](struct)
         return self._function(struct.address)
 
 
 def load(source: str, entries: Sequence[str], ours: bool = False) -> Library:
-    """The library for this source, from memory, the disk cache or the compiler."""
-    modules = _imported_modules(source + _TOOLCHAIN)
+    """The library for this source, from memory, the disk cache or the compiler.
+
+    It exports `@entry` functions if it is `ours`, and otherwise `@generated` ones.
+    """
+    modules = _imported_modules(source)
     texts = [source, *entries, *map(_text_of, modules), *_processor(), llvmlite.__version__]
     key = hashlib.sha256("\0".join(texts).encode()).hexdigest()[:40]
     library = _loaded.get(key)
     if library is None:
-
-        def compiled() -> bytes:
-            code = compile_source(source, entries)
-            _refuse_if_upgraded(modules)
-            return code
-
-        _refuse_if_upgraded(modules if ours else [])
-        code = cache.fetch(key, compiled, ours)
-        library = _loaded[key] = Library(code, entries)
+        library = _loaded[key] = Library(key, source, entries, ours)
+    library.addresses  # noqa: B018 - compile now, not at the first call
     return library
+
+
+def _machine_code(key: str, source: str, entries: Sequence[str], ours: bool) -> bytes:
+    def compiled() -> bytes:
+        code = compile_source(source, entries)
+        _refuse_if_upgraded(source)
+        return code
+
+    if ours:
+        _refuse_if_upgraded(source)
+    return cache.fetch(key, compiled, ours)
 
 
 _TOOLCHAIN = "from quasigrad.problem.native.worker import main\n"
@@ -105,17 +183,25 @@ def _imported_modules(source: str) -> list[str]:
     Their text is part of the cache key, so an upgrade that changes a kernel recompiles all its callers.
     """
     found: set[str] = set()
-    pending = [source]
+    pending = [source, _TOOLCHAIN]
     while pending:
-        for module in set(re.findall(r"^from (quasigrad[\w.]+) import", pending.pop(), re.MULTILINE)) - found:
+        for module in _imports_in(pending.pop()) - found:
             found.add(module)
             if "quasigrad.problem.native" in _text_of(module):
                 pending.append(_text_of(module))
     return sorted(found)
 
 
-def _refuse_if_upgraded(modules: list[str]) -> None:
+@functools.lru_cache(maxsize=128)
+def _imports_in(text: str) -> frozenset[str]:
+    """As the compiler's process sees them."""
+    modules = re.findall(r"^from (quasigrad[\w.]+) import", text, re.MULTILINE)
+    return frozenset(INTRINSICS if module == PRIMITIVES else module for module in modules)
+
+
+def _refuse_if_upgraded(source: str) -> None:
     """New kernels would not match the structs that this process has already imported."""
+    modules = _imported_modules(source)
     if any(_IMPORTED_AT < _path_of(module).stat().st_mtime <= time.time() for module in modules):
         raise QuasigradError("quasigrad was upgraded while this program ran. Start the program again.")
 

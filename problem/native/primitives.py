@@ -1,353 +1,304 @@
-"""What kernels are written with. Importing this imports Numba, so only the compiler's process does.
+"""What kernels are written with, as plain Python that checks every access. See docs/kernels.md.
 
-Kernels work on bare pointers and cannot allocate or raise. Arithmetic is strict IEEE 754, and sums
-use a fixed number of lanes, so they are vectorised and yet the same on every processor.
+The compiler's process imports `intrinsics` under this module's name. The two must give the same bits.
 """
 
+import array
+import functools
 import inspect
-from collections.abc import Callable
+import math
+import operator
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, cast
 
-import numba
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+import numpy as np
 
-from quasigrad.problem.native.struct import Floats, Ints, Struct
-from quasigrad.problem.native.struct_type import StructType
+from quasigrad.problem.native import addresses, library
+from quasigrad.problem.native.arithmetic import as_compiled, real_power, sqrt, to_int
+from quasigrad.problem.native.checked import Fields, Pointer, converter, struct_of
+from quasigrad.problem.native.struct import Floats, Ints
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_REAL, _WHOLE, _REALS = types.float64, types.int64, types.CPointer(types.float64)
-_TYPES = {
-    float: _REAL,
-    int: _WHOLE,
-    bool: types.boolean,
-    None: types.void,
-    Floats: _REALS,
-    Ints: types.CPointer(_WHOLE),
-}
-_GENERATED = _WHOLE(_REALS, _REALS, _REALS, _REALS, _REALS, _WHOLE, _REALS, _REALS)
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True}
-_DOUBLE = ir.DoubleType()
 LINE = 8  # numbers in a cache line
+_LANES = 8
+_GENERATED = (Floats, Floats, Floats, Floats, Floats, int, Floats, Floats)
 
 
-def _numba_type(annotation: Any) -> Any:
-    is_struct = isinstance(annotation, type) and issubclass(annotation, Struct)
-    return StructType(annotation, _numba_type) if is_struct else _TYPES[annotation]
+class _Call(threading.local):
+    """What has been looked up by address since Python called a kernel; None between calls."""
+
+    pointers: dict[int, Pointer] | None = None
 
 
-def _signature(function: Callable[..., Any]) -> Any:
-    annotations = inspect.get_annotations(function)
-    returned = annotations.pop("return")
-    return _numba_type(returned)(*map(_numba_type, annotations.values()))
+_call = _Call()
+
+
+def _typed(
+    function: Callable[..., Any], body: Callable[..., Any], kinds: Iterable[Any], returned: Any
+) -> Any:
+    signature, name = inspect.signature(function), function.__name__
+    labels = (f"{parameter} of {name}" for parameter in signature.parameters)
+    converters = list(map(converter, kinds, labels))
+    convert_result = converter(returned, f"the result of {name}")
+
+    @functools.wraps(function)
+    def typed(*args: Any, **named: Any) -> Any:
+        if named or len(args) != len(converters):
+            bound = signature.bind(*args, **named)
+            bound.apply_defaults()
+            args = bound.args
+        if _call.pointers is not None:
+            return convert_result(body(*map(operator.call, converters, args)))
+        _call.pointers = {}
+        try:
+            with np.errstate(all="ignore"):
+                return typed(*args)
+        finally:
+            _call.pointers = None
+
+    return typed
+
+
+def _annotations(function: Callable[..., Any]) -> tuple[list[Any], Any]:
+    signature = inspect.signature(function)
+    return [parameter.annotation for parameter in signature.parameters.values()], signature.return_annotation
 
 
 def kernel(function: Function) -> Function:
-    """Compile for the annotated types. A kernel can call only those defined before it."""
-    return cast(Function, numba.njit(_signature(function), no_cfunc_wrapper=True, **_OPTIONS)(function))
+    """A function of the annotated types. It can call only the kernels defined before it."""
+    return cast(Function, _typed(function, as_compiled(function), *_annotations(function)))
 
 
 def entry(function: Function) -> Function:
-    """A kernel that `library.load` exports. It takes one struct and returns an int."""
-    return cast(Function, numba.cfunc(_signature(function), **_OPTIONS)(function))
+    """A kernel that `library.Entry` calls. It takes one struct and returns an int."""
+    return kernel(function)
 
 
 def generated(function: Function) -> Function:
     """An exported kernel with the signature of code made from formulas."""
-    return cast(Function, numba.cfunc(_GENERATED, **_OPTIONS)(function))
+    return cast(Function, _typed(function, as_compiled(function), _GENERATED, int))
 
 
-def _primitive(signature: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Turn `emit(builder, *args)` into an operation that is inlined wherever a kernel calls it."""
-
-    def decorate(emit: Callable[..., Any]) -> Any:
-        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            return emit(builder, *args) or context.get_dummy_value()
-
-        def typer(typing_context: Any, *args: Any) -> Any:
-            return signature(*args) if inspect.isfunction(signature) else signature, generate
-
-        vars(typer)["__signature__"] = inspect.signature(emit)
-        typer.__name__, typer.__doc__ = emit.__name__, emit.__doc__
-        return intrinsic(typer)
-
-    return decorate
+def _primitive(function: Callable[..., Any]) -> Any:
+    """Converts arguments as a kernel does. Within the function, each `Floats` is a `Pointer`."""
+    return _typed(function, function, *_annotations(function))
 
 
-@_primitive(lambda pointer, offset: pointer(pointer, _WHOLE))
-def at(builder: Any, pointer: Any, offset: Any) -> Any:
+def _span(pointer: Any, count: int) -> Any:
+    return pointer.span(count)
+
+
+def at(pointer: Any, offset: int) -> Any:
     """The pointer moved on by `offset` items."""
-    return builder.gep(pointer, [offset])
+    if type(pointer) is not Pointer:
+        pointer = converter(Ints if pointer.dtype == np.int64 else Floats, "pointer of at")(pointer)
+    return pointer.moved(to_int(offset))
 
 
-@_primitive(_REAL(types.boolean, _REAL, _REAL))
-def choose(builder: Any, test: Any, first: Any, second: Any) -> Any:
-    return builder.select(test, first, second)
+@_primitive
+def choose(test: bool, first: float, second: float) -> float:
+    """A selection with no branch."""
+    return first if test else second
 
 
-def _extreme(builder: Any, sign: str, first: Any, second: Any) -> Any:
-    """The greater or lesser value; NaN if either is, which Python's max and min do not promise."""
-    picked = builder.select(builder.fcmp_ordered(sign, first, second), first, second)
-    return builder.select(builder.fcmp_unordered("uno", first, first), first, picked)
+@_primitive
+def greater(first: float, second: float) -> float:
+    """NaN if either is, which `max` does not promise."""
+    return first if first > second or first != first else second
 
 
-@_primitive(_REAL(_REAL, _REAL))
-def greater(builder: Any, first: Any, second: Any) -> Any:
-    return _extreme(builder, ">", first, second)
+@_primitive
+def lesser(first: float, second: float) -> float:
+    """NaN if either is, which `min` does not promise."""
+    return first if first < second or first != first else second
 
 
-@_primitive(_REAL(_REAL, _REAL))
-def lesser(builder: Any, first: Any, second: Any) -> Any:
-    return _extreme(builder, "<", first, second)
-
-
-@_primitive(_REAL(_REAL, _REAL))
-def power(builder: Any, base: Any, exponent: Any) -> Any:
+@_primitive
+def power(base: float, exponent: float) -> float:
     """Square roots are several times quicker than pow, and schedules are mostly powers in quarters."""
-
-    def call(name: str, *args: Any) -> Any:
-        kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(args))
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"{name}.f64"), args)
-
-    def is_power(value: float) -> Any:
-        return builder.fcmp_ordered("==", exponent, _DOUBLE(value))
-
-    result = cgutils.alloca_once(builder, _DOUBLE)
-    quick = builder.or_(builder.or_(is_power(0.5), is_power(0.75)), is_power(0.25))
-    with builder.if_else(quick) as (by_roots, otherwise):
-        with by_roots:
-            root = call("llvm.sqrt", base)
-            fourth = call("llvm.sqrt", root)
-            other = builder.select(is_power(0.25), fourth, builder.fmul(root, fourth))
-            builder.store(builder.select(is_power(0.5), root, other), result)
-        with otherwise:
-            builder.store(call("llvm.pow", base, exponent), result)
-    return builder.load(result)
+    root = sqrt(base)
+    by_roots = {0.25: sqrt(root), 0.5: root, 0.75: root * sqrt(root)}
+    return float(by_roots[exponent] if exponent in by_roots else real_power(base, exponent))
 
 
-def _clip(builder: Any, value: Any, lower: Any, upper: Any) -> Any:
-    value = builder.select(builder.fcmp_ordered(">", lower, value), lower, value)
-    return builder.select(builder.fcmp_ordered("<", upper, value), upper, value)
+def _clip(value: float, lower: float, upper: float) -> float:
+    value = lower if lower > value else value
+    return upper if upper < value else value
 
 
-@_primitive(_REAL(_REAL, _REAL, _REAL))
-def clip(builder: Any, value: Any, lower: Any, upper: Any) -> Any:
-    return _clip(builder, value, lower, upper)
+@_primitive
+def clip(value: float, lower: float, upper: float) -> float:
+    return _clip(value, lower, upper)
 
 
-@_primitive(types.boolean(_REAL))
-def finite(builder: Any, value: Any) -> Any:
-    return builder.fcmp_ordered("ord", builder.fsub(value, value), _DOUBLE(0))
+@_primitive
+def finite(value: float) -> bool:
+    return math.isfinite(value)
 
 
-def _lanes(width: int) -> Any:
-    return ir.VectorType(_DOUBLE, width)
-
-
-def _load(builder: Any, pointer: Any, start: Any, width: int) -> Any:
-    return builder.load(builder.bitcast(builder.gep(pointer, [start]), _lanes(width).as_pointer()), align=8)
-
-
-def _store(builder: Any, value: Any, pointer: Any, start: Any) -> None:
-    builder.store(value, builder.bitcast(builder.gep(pointer, [start]), value.type.as_pointer()), align=8)
-
-
-def _mix(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
-
-
-def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return _mix(builder, vector, vector, lanes)
-
-
-def _spread(builder: Any, value: Any, width: int) -> Any:
-    return _pick(builder, builder.insert_element(_lanes(1)(None), value, ir.IntType(32)(0)), [0] * width)
-
-
-def _in_blocks(builder: Any, count: Any, visit: Callable[[Any, int], None]) -> None:
+def _blocks(count: int) -> Iterator[slice]:
     """Cover `count` items with blocks of 8, then at most one each of 4, 2 and 1."""
-    with cgutils.for_range(builder, builder.ashr(count, count.type(3))) as loop:
-        visit(builder.shl(loop.index, count.type(3)), 8)
+    for start in range(0, count - count % _LANES, _LANES):
+        yield slice(start, start + _LANES)
     for width in (4, 2, 1):
-        with builder.if_then(
-            builder.icmp_signed("!=", builder.and_(count, count.type(width)), count.type(0))
-        ):
-            visit(builder.and_(count, count.type(-2 * width)), width)
+        if count & width:
+            start = count & -2 * width
+            yield slice(start, start + width)
 
 
-def _sum(builder: Any, count: Any, block: Callable[[Any, int], Any]) -> Any:
-    # Minus zero, because the optimiser may drop an addition of it.
-    sums = {
-        width: cgutils.alloca_once_value(builder, _lanes(width)([-0.0] * width)) for width in (8, 4, 2, 1)
-    }
-
-    def visit(start: Any, width: int) -> None:
-        builder.store(builder.fadd(builder.load(sums[width]), block(start, width)), sums[width])
-
-    _in_blocks(builder, count, visit)
-    folded = builder.load(sums[8])
+def _sum(terms: Iterable[float]) -> float:
+    """Whole blocks add up lane by lane. The lanes then fold in halves, each taking a shorter block in."""
+    values, lanes = list(terms), [-0.0] * _LANES
+    shorter: dict[int, list[float]] = {}
+    for block in _blocks(len(values)):
+        if block.stop - block.start == _LANES:
+            lanes = list(map(operator.add, lanes, values[block]))
+        else:
+            shorter[block.stop - block.start] = values[block]
     for width in (4, 2, 1):
-        low, high = (_pick(builder, folded, list(range(first, first + width))) for first in (0, width))
-        folded = builder.fadd(builder.fadd(low, builder.load(sums[width])), high)
-    return builder.extract_element(folded, ir.IntType(32)(0))
+        low = map(operator.add, lanes, shorter[width]) if width in shorter else lanes[:width]
+        lanes = list(map(operator.add, low, lanes[width:]))
+    return lanes[0]
 
 
-@_primitive(_REAL(_REALS, _REALS, _WHOLE))
-def dot(builder: Any, first: Any, second: Any, count: Any) -> Any:
-    def product(start: Any, width: int) -> Any:
-        return builder.fmul(_load(builder, first, start, width), _load(builder, second, start, width))
+def _write(target: Floats, count: int, formula: Callable[..., float], *sources: Floats) -> None:
+    """A block is read whole before it is written, which decides the result where arrays overlap."""
+    out, spans = _span(target, count), [_span(source, count) for source in sources]
+    for block in _blocks(count):
+        out[block] = array.array("d", map(formula, *[span[block] for span in spans]))
 
-    return _sum(builder, count, product)
+
+@_primitive
+def dot(first: Floats, second: Floats, count: int) -> float:
+    return _sum(map(operator.mul, _span(first, count), _span(second, count)))
 
 
-@_primitive(_REAL(_REALS, _REALS, _REALS, _WHOLE))
-def squared_distance(builder: Any, first: Any, second: Any, weights: Any, count: Any) -> Any:
+@_primitive
+def squared_distance(first: Floats, second: Floats, weights: Floats, count: int) -> float:
     """The sum of weights * (first - second)**2."""
-
-    def square(start: Any, width: int) -> Any:
-        gap = builder.fsub(_load(builder, first, start, width), _load(builder, second, start, width))
-        return builder.fmul(builder.fmul(gap, gap), _load(builder, weights, start, width))
-
-    return _sum(builder, count, square)
+    spans = (_span(pointer, count) for pointer in (first, second, weights))
+    return _sum((a - b) * (a - b) * weight for a, b, weight in zip(*spans, strict=True))
 
 
-@_primitive(_REAL(_REALS, _WHOLE))
-def total(builder: Any, values: Any, count: Any) -> Any:
-    return _sum(builder, count, lambda start, width: _load(builder, values, start, width))
+@_primitive
+def total(values: Floats, count: int) -> float:
+    return _sum(_span(values, count))
 
 
-@_primitive(types.void(_REAL, _REALS, _REALS, _WHOLE))
-def axpy(builder: Any, factor: Any, source: Any, target: Any, count: Any) -> None:
+@_primitive
+def axpy(factor: float, source: Floats, target: Floats, count: int) -> None:
     """target += factor * source."""
-
-    def visit(start: Any, width: int) -> None:
-        term = builder.fmul(_spread(builder, factor, width), _load(builder, source, start, width))
-        _store(builder, builder.fadd(_load(builder, target, start, width), term), target, start)
-
-    _in_blocks(builder, count, visit)
+    _write(target, count, lambda old, change: old + factor * change, target, source)
 
 
-@_primitive(types.void(_REALS, _REALS, _REALS, _WHOLE))
-def clip_all(builder: Any, values: Any, lower: Any, upper: Any, count: Any) -> None:
-    def visit(start: Any, width: int) -> None:
-        blocks = (_load(builder, pointer, start, width) for pointer in (values, lower, upper))
-        _store(builder, _clip(builder, *blocks), values, start)
-
-    _in_blocks(builder, count, visit)
+@_primitive
+def clip_all(values: Floats, lower: Floats, upper: Floats, count: int) -> None:
+    _write(values, count, _clip, values, lower, upper)
 
 
-@_primitive(types.void(_REAL, _REAL, _REALS, _REALS, _REALS, _REALS, _WHOLE))
+@_primitive
 def clipped_axpy(
-    builder: Any, late: Any, early: Any, source: Any, target: Any, lower: Any, upper: Any, count: Any
+    late: float, early: float, source: Floats, target: Floats, lower: Floats, upper: Floats, count: int
 ) -> None:
     """target = clip(target + late * (early * source), lower, upper), where `late` is the last to be known."""
 
-    def visit(start: Any, width: int) -> None:
-        change, old, least, most = (
-            _load(builder, array, start, width) for array in (source, target, lower, upper)
-        )
-        for factor in (early, late):
-            change = builder.fmul(_spread(builder, factor, width), change)
-        moved = builder.fadd(old, change)
-        _store(builder, _clip(builder, moved, least, most), target, start)
+    def moved(old: float, change: float, least: float, most: float) -> float:
+        return _clip(old + late * (early * change), least, most)
 
-    _in_blocks(builder, count, visit)
+    _write(target, count, moved, target, source, lower, upper)
 
 
-@_primitive(types.void(_REALS, _REALS, _WHOLE))
-def copy(builder: Any, source: Any, target: Any, count: Any) -> None:
-    _in_blocks(builder, count, lambda i, width: _store(builder, _load(builder, source, i, width), target, i))
+@_primitive
+def copy(source: Floats, target: Floats, count: int) -> None:
+    _write(target, count, float, source)
 
 
-@_primitive(types.void(_REALS, _REALS, _REALS, _REALS, _REALS, _WHOLE))
-def transpose(builder: Any, first: Any, second: Any, third: Any, fourth: Any, rows: Any, width: Any) -> None:
+@_primitive
+def transpose(first: Floats, second: Floats, third: Floats, fourth: Floats, rows: Floats, width: int) -> None:
     """Write four numbers from each of four columns into four rows, which start `width` apart."""
-    a, b, c, d = (_load(builder, column, width.type(0), 4) for column in (first, second, third, fourth))
-    for row in range(4):
-        pair, half = [row % 2, 4 + row % 2, 2 + row % 2, 6 + row % 2], row // 2 * 2
-        line = _mix(
-            builder,
-            _mix(builder, a, b, pair),
-            _mix(builder, c, d, pair),
-            [half, half + 1, 4 + half, 5 + half],
-        )
-        _store(builder, line, rows, builder.mul(width, width.type(row)))
+    columns = [list(_span(column, 4)) for column in (first, second, third, fourth)]
+    for row, values in enumerate(zip(*columns, strict=True)):
+        _span(at(rows, row * width), 4)[:] = array.array("d", values)
 
 
-@_primitive(types.void(_REALS, _REALS, _WHOLE))
-def copy_away(builder: Any, source: Any, target: Any, count: Any) -> None:
+@_primitive
+def copy_away(source: Floats, target: Floats, count: int) -> None:
     """Copy to memory that will not be read soon, so neither fetch it nor keep it in the cache."""
-    word = count.type
-    hint = builder.module.add_metadata([ir.IntType(32)(1)])
-    source, target = (builder.bitcast(pointer, word.as_pointer()) for pointer in (source, target))
-    with cgutils.for_range(builder, count) as loop:
-        value = builder.load(builder.gep(source, [loop.index]))
-        builder.store(value, builder.gep(target, [loop.index])).set_metadata("nontemporal", hint)
+    out = _span(target, count)
+    for index, value in enumerate(_span(source, count)):
+        out[index] = value
 
 
-@_primitive(types.void(_REALS, _REAL, _WHOLE))
-def fill(builder: Any, target: Any, value: Any, count: Any) -> None:
-    _in_blocks(builder, count, lambda i, width: _store(builder, _spread(builder, value, width), target, i))
+@_primitive
+def fill(target: Floats, value: float, count: int) -> None:
+    _span(target, count)[:] = array.array("d", [value]) * count
 
 
-@_primitive(_REALS(_WHOLE))
-def on_stack(builder: Any, count: Any) -> Any:
-    """Room for `count` numbers, which lasts until the kernel returns."""
-    room = builder.alloca(_DOUBLE, count)
-    room.align = 8 * LINE
-    return room
+@_primitive
+def on_stack(count: int) -> Floats:
+    """Room for `count` numbers, which lasts until the kernel returns. NaN stands for what it held before."""
+    return np.full(count, math.nan)
 
 
-@_primitive(types.void(_REALS))
-def prefetch(builder: Any, pointer: Any) -> None:
+@_primitive
+def prefetch(pointer: Floats) -> None:
     """Start to fetch this line into the second-level cache. Any address is safe."""
-    word, address = ir.IntType(32), builder.bitcast(pointer, ir.IntType(8).as_pointer())
-    kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [address, word(0), word(2), word(1)])
 
 
-def _call(builder: Any, address: Any, returned: Any, *args: Any) -> Any:
-    kind = ir.FunctionType(returned, [arg.type for arg in args])
-    return builder.call(builder.inttoptr(address, kind.as_pointer()), args)
+def _function_at(address: int, prototype: Any) -> Callable[..., Any]:
+    if not address:
+        raise IndexError("there is no function at address 0")
+
+    def machine_code(*args: Any) -> Any:
+        return prototype(address)(*(getattr(arg, "address", arg) for arg in args))
+
+    return library.plain_function(address) or machine_code
 
 
-@_primitive(_WHOLE(_WHOLE, *_GENERATED.args))
+@_primitive
 def run(
-    builder: Any,
-    address: Any,
-    x: Any,
-    given: Any,
-    averages: Any,
-    rows: Any,
-    weights: Any,
-    count: Any,
-    out: Any,
-    work: Any,
-) -> Any:
+    address: int,
+    x: Floats,
+    given: Floats,
+    averages: Floats,
+    rows: Floats,
+    weights: Floats,
+    count: int,
+    out: Floats,
+    work: Floats,
+) -> int:
     """Call the generated function at this address."""
-    return _call(builder, address, count.type, x, given, averages, rows, weights, count, out, work)
+    return int(_function_at(address, library.GENERATED)(x, given, averages, rows, weights, count, out, work))
 
 
-@_primitive(lambda address, struct: _WHOLE(_WHOLE, struct))
-def enter(builder: Any, address: Any, struct: Any) -> Any:
-    """Call the entry of another library at this address."""
-    return _call(builder, address, address.type, struct)
+def enter(address: int, struct: Any) -> Any:
+    """Call the entry of another library at this address, on a struct or the address of one."""
+    if isinstance(struct, int):
+        struct = addresses.struct_at(struct)
+    return _function_at(address, library.ENTRY)(struct_of(struct) if type(struct) is Fields else struct)
 
 
-@_primitive(_REAL(_REAL, _REALS, _REALS, _WHOLE))
-def call_user(builder: Any, address: Any, args: Any, slopes: Any, count: Any) -> Any:
+@_primitive
+def call_user(address: float, args: Floats, slopes: Floats, count: int) -> float:
     """Call a user's function. Its address travels among the constants, as a float, which holds it exactly."""
-    return _call(builder, builder.fptosi(address, count.type), _DOUBLE, args, slopes, count)
+    for pointer in (args, slopes):
+        _span(pointer, count)
+    return float(_function_at(to_int(address), library.USER_FUNCTION)(args, slopes, count))
 
 
-@_primitive(_REALS(_WHOLE))
-def floats_at(builder: Any, address: Any) -> Any:
-    return builder.inttoptr(address, _DOUBLE.as_pointer())
+@_primitive
+def floats_at(address: int) -> Floats:
+    """The numbers at an address from `address_of`, or in an array that a caller holds in a variable."""
+    assert _call.pointers is not None
+    if address not in _call.pointers:
+        _call.pointers[address] = addresses.pointer_at(address)
+    return cast(Floats, _call.pointers[address])
 
 
-@_primitive(_WHOLE(_REALS))
-def address_of(builder: Any, pointer: Any) -> Any:
-    return builder.ptrtoint(pointer, ir.IntType(64))
+@_primitive
+def address_of(pointer: Floats) -> int:
+    assert _call.pointers is not None and isinstance(pointer, Pointer)
+    address = addresses.give_out(pointer)
+    _call.pointers[address] = pointer
+    return address

@@ -2,7 +2,7 @@
 
 A subclass of `Struct` lists its fields as annotations: `int`, `float`, `Floats`, `Ints` or another
 struct. Python sees numbers and NumPy arrays. A kernel gets the struct's address, and sees each array
-as a bare, flat pointer with no length and no bounds check.
+as a flat pointer with no length. Only its plain form checks bounds.
 """
 
 import ctypes

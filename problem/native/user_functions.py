@@ -1,5 +1,6 @@
 """Users' own Numba functions, given the C signature that generated code calls."""
 
+import ctypes
 import functools
 import math
 from typing import Any
@@ -10,6 +11,7 @@ from numba import types
 from numba.core.errors import NumbaError
 
 from quasigrad.problem.errors import ProblemError
+from quasigrad.problem.native.library import USER_FUNCTION, is_interpreting
 from quasigrad.problem.native.struct import Floats
 
 _POINTER = types.CPointer(types.float64)
@@ -33,7 +35,24 @@ def _compiled(function: Any) -> Any:
         ) from None
 
 
+@functools.cache
+def _plain(function: Any) -> Any:
+    written = getattr(function, "py_func", function)
+
+    def guarded(args: Any, slopes: Any, count: int) -> float:
+        pointers = (ctypes.cast(address, ctypes.POINTER(ctypes.c_double)) for address in (args, slopes))
+        try:
+            with np.errstate(all="ignore"):
+                return float(written(*(np.ctypeslib.as_array(pointer, (count,)) for pointer in pointers)))
+        except Exception:
+            return math.nan
+
+    return USER_FUNCTION(guarded)
+
+
 def address_of(function: Any) -> int:
+    if is_interpreting():
+        return int(ctypes.cast(_plain(function), ctypes.c_void_p).value or 0)
     return int(_compiled(function).address)
 
 
@@ -47,5 +66,8 @@ _compiled_each_row = numba.njit(_each_row)
 
 def call_on_rows(function: Any, packed: Floats, slopes: Floats) -> Floats:
     values = np.empty(len(packed))
-    _compiled_each_row(_compiled(function).ctypes, packed, slopes, values)
+    if is_interpreting():
+        _each_row(_plain(function), packed, slopes, values)
+    else:
+        _compiled_each_row(_compiled(function).ctypes, packed, slopes, values)
     return values

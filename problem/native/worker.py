@@ -1,6 +1,7 @@
 """The compiler's process: Numba source in, a self-contained object file out, one JSON line each way."""
 
 import base64
+import importlib
 import json
 import os
 import sys
@@ -9,7 +10,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
-from quasigrad.problem.native.library import target_machine
+from quasigrad.problem.native.library import INTRINSICS, PRIMITIVES, target_machine
 
 
 def compile_source(source: str, entries: list[str]) -> bytes:
@@ -49,6 +50,7 @@ def compile_source(source: str, entries: list[str]) -> bytes:
 def main() -> None:
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
+    sys.modules[PRIMITIVES] = importlib.import_module(INTRINSICS)
     for line in sys.stdin:
         try:
             reply = {"code": base64.b64encode(compile_source(**json.loads(line))).decode()}
