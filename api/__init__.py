@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    __version__: str
+
     from quasigrad.penalties.frozen.solution import Solution as Solution
     from quasigrad.problem.errors import DataError as DataError
     from quasigrad.problem.errors import ProblemError as ProblemError
@@ -47,6 +49,8 @@ __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("quasigrad")
     if name not in _HOMES:
         raise AttributeError(f"module 'quasigrad' has no attribute {name!r}")
     return getattr(import_module(f"quasigrad.{_HOMES[name]}"), name)

@@ -41,6 +41,9 @@ class Client:
         self._key, self._server_key = key, server_key
         self._connection = Connection(lambda: self._open(zmq.DEALER, endpoint), endpoint, timeout)
 
+    def __repr__(self) -> str:
+        return f"<Client of {self._endpoint}: {self.unacknowledged:,} message(s) unacknowledged>"
+
     def __enter__(self) -> Self:
         return self
 
@@ -66,7 +69,7 @@ class Client:
         """Have the daemon apply records exactly once, resending them if it restarts or is busy.
 
         `records` is a mapping keyed by column name, or a list of them; or, to travel in binary, a dict of
-        arrays or a frame. With `columns` it is a 2-D array, and `labels` may add a fleet's keys.
+        arrays or a frame. With `columns` it is a 2-D array, and `labels` may add columns of text.
 
         With `wait=False`, a few messages may be unacknowledged on return. `flush` waits for them, and a
         refusal is raised by a later call, whose own records stay queued.

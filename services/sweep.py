@@ -99,7 +99,7 @@ def _replay(problem: Problem, run: Run, shard: int, shards: int) -> Outcome:
         if problem.spec.stream.by is None:
             optimizer = Optimizer(problem, run.seed)
             for batch in batches:
-                optimizer.learn_many(batch.rows)
+                optimizer._learn_decoded(batch.rows)
             result = optimizer.result()
             return Outcome({None: result.to_dict()}, result.skipped_by, notes.messages())
         fleet = Fleet(problem, run.seed)

@@ -11,7 +11,7 @@ from quasigrad.estimators.descent import Descent
 from quasigrad.problem.model import Problem
 from quasigrad.problem.native.library import Entry
 from quasigrad.problem.native.struct import Floats, Ints, Struct, address_of
-from quasigrad.stream.records import as_columns, as_matrix, missing_numbers
+from quasigrad.stream.records import as_columns, as_matrix, missing_in_records
 
 _SCREEN = Entry("quasigrad.stream.intake_kernel", "screen")
 _BLOCK_NUMBERS = 2**16
@@ -95,7 +95,7 @@ class Intake(Struct):
 
 
 def new_intake(problem: Problem) -> Intake:
-    width, missing = len(problem.columns), missing_numbers(problem)
+    width, missing = len(problem.columns), missing_in_records(problem)
     if width:
         _SCREEN.address  # noqa: B018 - compile now, not at the first record
     return Intake(

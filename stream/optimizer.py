@@ -2,9 +2,10 @@
 
 import operator
 import struct
+import textwrap
 from collections import Counter
-from collections.abc import Mapping
-from itertools import compress
+from collections.abc import Iterator, Mapping
+from itertools import compress, islice
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -14,18 +15,20 @@ from quasigrad.estimators.team import programs_for
 from quasigrad.penalties.schedules import check_schedules, schedule_warnings
 from quasigrad.problem.errors import DataError, ProblemError, QuasigradError, StateError
 from quasigrad.problem.model import Problem, ProblemSource, load_problem
-from quasigrad.problem.native.struct import Arrays
+from quasigrad.problem.native.struct import Arrays, Floats
 from quasigrad.stream.formula_session import FormulaSession, rows_at
 from quasigrad.stream.intake import new_intake
-from quasigrad.stream.records import as_number
+from quasigrad.stream.records import as_number, check_record
 from quasigrad.stream.result import History, Result, Trial, summarise
 from quasigrad.stream.saveable import Saveable
 
 if TYPE_CHECKING:
     from quasigrad.stream.plant.session import PlantSession
+    from quasigrad.stream.readings.front import Front
 
 _PENDING_RECORDS = 256
 _STEPS_PER_CALL = 4096
+_SHOWN_CHARACTERS, _SHOWN_ENTRIES = 60, 4
 _NO_ROWS = np.zeros(1)
 
 
@@ -46,7 +49,12 @@ class Optimizer(Saveable):
 
     def __init__(self, problem: ProblemSource, seed: int = 0) -> None:
         self.problem = load_problem(problem)
-        self.columns = self.problem.columns
+        self._front: Front | None = None
+        if not self.problem.readings.is_plain:
+            from quasigrad.stream.readings import front
+
+            self._front = front.Front(self.problem)
+        self.columns = self.problem.columns if self._front is None else self._front.columns
         self.revision = 0
         self._seed = operator.index(seed)
         self._warnings = _checked(self.problem)
@@ -66,28 +74,52 @@ class Optimizer(Saveable):
         self._pack = struct.Struct(f"{len(self.columns)}d").pack
         self._pick = operator.itemgetter(*self.columns) if len(self.columns) > 1 else self._pick_few
 
+    def __repr__(self) -> str:
+        result = self.result()
+        goal = "minimize" if self.problem.sign == 1 else "maximize"
+        formula = textwrap.shorten(self.problem.formula, _SHOWN_CHARACTERS, placeholder=" ...")
+        shown = ", ".join(
+            f"{name}={_brief(value)}" for name, value in islice(result.x.items(), _SHOWN_ENTRIES)
+        )
+        more = ", ..." * (len(result.x) > _SHOWN_ENTRIES)
+        return f"<Optimizer: {goal} {formula}; {result.status}, {result.records:,} records; {shown}{more}>"
+
     def _pick_few(self, record: Mapping[str, Any]) -> tuple[Any, ...]:
         self._require_columns()
         return (record[self.columns[0]],)
 
     def learn_one(self, record: Mapping[str, Any]) -> None:
         """Take a record, keyed by column name. One that lacks a needed value is skipped and counted."""
+        if self._front is not None:
+            if self._front.hold(record):
+                self._catch_up()
+            return
         try:
             self._pending.append(self._pack(*self._pick(record)))
         except (LookupError, TypeError, OverflowError, struct.error):
-            if not hasattr(record, "get"):
-                raise DataError(
-                    f"a record maps column names to numbers; this is a {type(record).__name__}."
-                ) from None
+            check_record(record)
             self._pending.append(self._pack(*(as_number(record.get(name)) for name in self.columns)))
         if len(self._pending) >= self._pending_limit:
             self._catch_up()
 
     def learn_many(self, frame: Any) -> None:
-        """Take a dict of arrays, a pandas or polars frame, or a 2-D array in the order of `columns`."""
+        """Take a dict of arrays, a pandas or polars frame, a list of dicts, or a 2-D array of `columns`."""
         self._require_columns()
         self._catch_up()
-        self._take(frame)
+        if self._front is None:
+            self._take(frame)
+        else:
+            self._learn_decoded(self._front.decoder.frame(frame))
+
+    def _learn_decoded(self, rows: Floats) -> None:
+        """Take readings whose times and text are already numbers, as `read_for` gives them."""
+        for records in self._records_from(rows):
+            self._take(records)
+
+    def _records_from(self, rows: Floats) -> Iterator[Floats]:
+        """The first half of `_learn_decoded`. Every record must then go to `_take`, in order."""
+        self._catch_up()
+        return iter([rows]) if self._front is None else self._front.stage.records(rows)
 
     def step(self, count: int = 1) -> None:
         """Take steps on a problem that needs no data."""
@@ -153,12 +185,16 @@ class Optimizer(Saveable):
         self._catch_up()
         session = self._session
         counts, faults = self._intake.skipped.tolist(), self._set_aside()
-        missing = dict(compress(zip(self.columns, counts, strict=True), counts)) if any(counts) else {}
+        slots = self.problem.columns
+        missing = dict(compress(zip(slots, counts, strict=True), counts)) if any(counts) else {}
         if isinstance(session, FormulaSession):
             extras: dict[str, Any] = {"drifts": session.drifts}
             warnings = self._warnings + session.team.main.warnings()
         else:
             extras, warnings = {"trial": session.trial and session.trial._asdict()}, self._warnings
+        if self._front is not None:
+            missing = dict(Counter(missing) + Counter(self._front.stage.dropped(self.problem)))
+            warnings = warnings + self._front.stage.warnings(self.problem)
         return summarise(self.problem, session.standing(), session.records, missing, faults, warnings, extras)
 
     def paid(self) -> float | None:
@@ -193,32 +229,40 @@ class Optimizer(Saveable):
 
     def _dump(self) -> tuple[dict[str, int], Arrays]:
         self._catch_up()
-        return dict(self._faults), prefixed("session", self._session.dump()) | self._intake.dump(["skipped"])
+        arrays = prefixed("session", self._session.dump()) | self._intake.dump(["skipped"])
+        return dict(self._faults), arrays | (prefixed("readings", self._front.dump()) if self._front else {})
 
     def _fill(self, faults: dict[str, int], arrays: Arrays) -> None:
         self._faults = Counter(faults)
         self._intake.fill(["skipped"], arrays)
         self._session.load(under("session", arrays))
+        if self._front is not None:
+            self._front.fill(under("readings", arrays))
 
     def _catch_up(self) -> None:
         if self._pending:
             pending, self._pending = self._pending, []
             self._take(np.frombuffer(b"".join(pending)).reshape(len(pending), -1))
+        elif self._front is not None:
+            for records in self._front.waiting():
+                self._take(records)
 
     def _connect_intake(self) -> None:
         if isinstance(self._session, FormulaSession):
             self._intake.connect(self._session.team.main, self._session.takes_rows_directly)
 
     def _take(self, frame: Any) -> None:
+        """Take records, with a column for each of the problem's slots."""
+        slots = self.problem.columns
         if self._intake.advance:
-            self._intake.feed(frame, self.columns)
+            self._intake.feed(frame, slots)
             return
         session = self._session
-        for address, count in self._intake.blocks(frame, self.columns):
+        for address, count in self._intake.blocks(frame, slots):
             if isinstance(session, FormulaSession):
                 session.take(address, count)
             else:
-                session.consume(rows_at(address, count, len(self.columns)).copy())
+                session.consume(rows_at(address, count, len(slots)).copy())
 
     def _set_aside(self) -> Counter[str]:
         session = self._session
@@ -248,6 +292,12 @@ class Optimizer(Saveable):
                 f"{self.problem.origin}: {action} needs a problem that lists `measured` readings."
             )
         return self._session
+
+
+def _brief(value: Any) -> str:
+    if not isinstance(value, list):
+        return f"{value:.6g}"
+    return f"[{', '.join(map(_brief, value[:_SHOWN_ENTRIES]))}{', ...' * (len(value) > _SHOWN_ENTRIES)}]"
 
 
 def _checked(problem: Problem) -> list[str]:

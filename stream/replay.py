@@ -4,8 +4,10 @@ import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
+from quasigrad.problem.evaluate import Floats
 from quasigrad.stream.result import Result
 
 if TYPE_CHECKING:
@@ -52,9 +54,16 @@ class Replay:
         self._seen = [0] * len(self._watches)
         self._slice, self._share = 16, 0.0
 
-    def feed(self, batch: "Batch") -> None:
-        """Learn from a batch whose columns are the optimizer's."""
-        self._advance(len(batch.rows), batch.progress, lambda at: self.optimizer.learn_many(batch.rows[at]))
+    def feed(self, batch: "Batch", see: Callable[[Floats], None] = lambda records: None) -> None:
+        """Learn from a batch that `read_for` gave. `see` gets each block of records after it."""
+        for records in self.optimizer._records_from(batch.rows):
+            self._advance(len(records), batch.progress, partial(self._learn, records))
+            see(records)
+            if self._stop():
+                break
+
+    def _learn(self, records: Floats, at: slice) -> None:
+        self.optimizer._take(records[at])
 
     def step(self, steps: int) -> None:
         """Step a problem that needs no data."""

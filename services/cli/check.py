@@ -1,6 +1,7 @@
 """The `check` command."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -57,24 +58,24 @@ def check(
 def _read_through(problem: "Problem", logs: list[str], findings: dict[str, Any]) -> None:
     import numpy as np
 
-    from quasigrad.stream.logs.batch import Notes
-    from quasigrad.stream.logs.reader import nothing_used, read_batches
+    from quasigrad.stream.logs.reader import nothing_used
+    from quasigrad.stream.readings.whole import Records
     from quasigrad.stream.records import WILD
 
     if not problem.columns:
         raise problem.error("data", _READS_NO_LOG)
-    notes, stream = Notes(), problem.spec.stream
+    stream = Records(problem)
     records, whole, gaps = 0, 0, np.zeros(len(problem.columns), int)
-    for batch in read_batches(logs, problem.columns, stream, key=stream.by, notes=notes):
-        present = np.abs(batch.rows) < WILD
+    for block in stream.of_logs(logs, keyed=True):
+        present = np.abs(block) < WILD
         records += len(present)
         whole += int(np.count_nonzero(present.all(axis=1)))
         gaps += np.count_nonzero(~present, axis=0)
     missing = {name: count for name, count in zip(problem.columns, gaps.tolist(), strict=True) if count}
     if not whole:
-        raise nothing_used(logs, missing, notes.messages())
+        raise nothing_used(logs, stream.dropped() + Counter(missing), stream.remarks())
     findings |= {"records": records, "missing": missing}
-    findings["warnings"] += notes.messages()
+    findings["warnings"] += stream.remarks()
 
 
 def _check_control(content: dict[str, Any], origin: str, has_logs: bool, as_json: bool) -> None:
@@ -134,7 +135,7 @@ def _explanation(problem: "Problem", findings: dict[str, Any]) -> Iterator[str]:
         *((name.title(), shortened(getattr(spec.method, name))) for name in problem.schedules),
     ]
     if problem.columns and not spec.measured:
-        facts.append(("Averages", _memory(problem)))
+        facts += [*_records(problem), ("Averages", _memory(problem))]
     facts.append(
         ("Run with", "tune or serve" if spec.measured else "replay or serve" if problem.columns else "run")
     )
@@ -159,7 +160,7 @@ def _sizes(problem: "Problem") -> str:
     counts = {
         "variable": problem.size,
         "constraint": sum(limit.excess.size for limit in problem.constraints),
-        "measured reading" if problem.spec.measured else "column": len(problem.columns),
+        "measured reading" if problem.spec.measured else "column": len(problem.readings.columns),
         "parameter": len(problem.spec.parameters),
     }
     return _counted(counts)
@@ -169,6 +170,19 @@ def _counted(counts: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
 
 
+def _records(problem: "Problem") -> Iterator[tuple[str, str]]:
+    plan, stream = problem.readings, problem.spec.stream
+    if plan.time:
+        calendar = f"in {plan.timezone}" if plan.timezone else "by the clock as written"
+        yield "Times", f"from {shortened(' and '.join(plan.time))}, {calendar}"
+    elif plan.needs_times:
+        yield "Times", "of arrival at the daemon; a log needs [stream] time"
+    if plan.has_periods:
+        yield "Records", f"one for every {stream.every}, once a later reading arrives"
+    elif plan.tag is not None:
+        yield "Records", "one for each time" if plan.time else "one whenever each tag has a reading"
+
+
 def _memory(problem: "Problem") -> str:
     stream = problem.spec.stream
     memory = "over the whole stream"
@@ -176,6 +190,12 @@ def _memory(problem: "Problem") -> str:
         memory = f"over the last {stream.window:,} records"
     elif stream.half_life:
         memory = f"with a half-life of {stream.half_life:,g} records"
+    elif stream.window_seconds:
+        memory = f"over the last {stream.given_window}"
+    elif stream.half_life_seconds:
+        memory = f"with a half-life of {stream.given_half_life}"
+    elif stream.track:
+        memory = "over as much of the past as pays best"
     return (
         memory
         + ", since the last drift" * stream.drift

@@ -5,6 +5,7 @@ import math
 import sys
 import time
 import tomllib
+from collections.abc import Generator
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,6 +19,7 @@ from quasigrad.services.daemon.limits import CONTROL_ENDPOINT
 
 if TYPE_CHECKING:
     from quasigrad.services.client import Client
+    from quasigrad.stream.logs.batch import Batch, Notes
 
 ControlOption = Annotated[
     str, typer.Option(metavar="EP", envvar="QUASIGRAD_CONTROL", help="The daemon's control endpoint.")
@@ -58,34 +60,43 @@ def send(
 
 
 def _send_logs(client: "Client", logs: list[str], rate: float | None, also: list[str]) -> None:
-    from quasigrad.problem.log_format import LogFormat
     from quasigrad.stream.logs.batch import Notes
-    from quasigrad.stream.logs.reader import read_batches
 
     problem = client.problem()
     if not problem["columns"]:
         raise QuasigradError("the daemon's problem has no [data], so it takes no records")
-    stream, columns = problem.get("stream", {}), list(dict.fromkeys([*problem["columns"], *also]))
-    log_format = LogFormat(**{name: stream[name] for name in LogFormat.model_fields if name in stream})
-    by, notes, sent, due = stream.get("by"), Notes(), 0, time.monotonic()
+    by, notes, sent, due = problem.get("stream", {}).get("by"), Notes(), 0, time.monotonic()
     try:
-        with closing(read_batches(logs, columns, log_format, key=by, notes=notes)) as batches:
+        with closing(_as_written(problem, logs, also, notes)) as batches:
             for batch in batches:
                 size = math.ceil(rate / _PACED_MESSAGES_PER_SECOND) if rate else len(batch.rows)
-                for start in range(0, len(batch.rows), size):
-                    rows = batch.rows[start : start + size]
+                for start in range(0, len(batch.rows), size or 1):
+                    part = batch.picked(slice(start, start + size))
                     if rate:
                         time.sleep(max(0.0, due - time.monotonic()))
-                        due = max(due, time.monotonic() - 1) + len(rows) / rate  # No rush after a pause.
-                    labels = None if batch.keys is None else {by: batch.keys[start : start + size].to_list()}
-                    client.send(rows, columns=columns, labels=labels)
-                    sent += len(rows)
+                        due = max(due, time.monotonic() - 1) + len(part.rows) / rate  # No rush after a pause.
+                    texts = {**part.texts, **({} if part.keys is None else {by: part.keys})}
+                    labels = {name: cells.to_list() for name, cells in texts.items()}
+                    client.send(part.rows, columns=part.columns, labels=labels)
+                    sent += len(part.rows)
     except QuasigradError as error:
         if not sent:
             raise
         raise QuasigradError(f"{error} (The first {sent:,} records were acknowledged.)") from None
     for message in notes.messages():
         print(f"warning: {printable(message)}", file=sys.stderr)
+
+
+def _as_written(
+    problem: dict[str, Any], logs: list[str], also: list[str], notes: "Notes"
+) -> Generator["Batch", None, None]:
+    """The columns that the daemon takes in, in the order in which `replay` would take their rows."""
+    from quasigrad.problem.model import Problem
+    from quasigrad.stream.readings.logs import read_as_written
+
+    return read_as_written(
+        Problem({key: problem[key] for key in problem if key != "columns"}), logs, also, notes
+    )
 
 
 def status(

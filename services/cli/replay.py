@@ -82,9 +82,7 @@ def replay(
 
         def feed(replaying: "Replay") -> None:
             for batch in batches:
-                replaying.feed(batch)
-                if session.recorder is not None:
-                    session.recorder.read(batch.rows)
+                replaying.feed(batch, session.recorder.read if session.recorder else lambda records: None)
 
         result = session.drive("records", feed)
     if not result.records and not stopped():

@@ -39,6 +39,8 @@ def _spelled_out(value: Any) -> bytes:
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return dict(value)
+    if isinstance(value, np.datetime64):
+        return str(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return float(value) if isinstance(value, Real | Decimal) else str(value)
@@ -80,12 +82,19 @@ def _is_frame(records: Any) -> bool:
 
 
 def _split(frame: Any) -> tuple[Any, list[str], dict[str, Sequence[Any]]]:
-    """A frame's numbers as rows, with their names; and as labels, the columns that could hold keys."""
+    """A frame's numbers as rows, with their names; and as labels, the columns that could hold text."""
     from quasigrad.stream.records import as_number  # Slow to import, and `status` has no use for it.
 
     numbers, labels = {}, {}
     for name in getattr(frame, "columns", frame):
-        column = np.asarray(frame[name], object if isinstance(frame[name], list) else None)
+        given = frame[name]
+        if getattr(
+            getattr(given, "dtype", None), "time_zone", None
+        ):  # NumPy would drop the zone of Polars' times.
+            given = given.dt.to_string("iso").to_list()
+        column = np.asarray(given, object if isinstance(given, list) else None)
+        if column.dtype.kind == "M":
+            column = np.datetime_as_string(column)
         if column.ndim != 1:
             raise DataError(f"the column {name!r} is not one list of values")
         if column.dtype.kind in "biuf":

@@ -26,6 +26,7 @@ from quasigrad.stream.journal.inputs import Input, Refusal
 from quasigrad.stream.journal.records import BLOCK_MAGIC, Frame, JsonRecords, Records, RowBlock, parse_json
 from quasigrad.stream.journal.state import Answer, StreamState
 from quasigrad.stream.journal.writer import Journal
+from quasigrad.stream.readings.columns import columns_of
 
 _JSON_GROWTH = 4  # Parsed JSON takes several times the memory of its text.
 _MOST_ENVELOPE_FRAMES = 8
@@ -248,7 +249,7 @@ class Core:
             return as_refusal(error)
         if request.problem:
             problem = self._state.optimizer.problem
-            answer["problem"] = problem.to_dict() | {"columns": problem.columns}
+            answer["problem"] = problem.to_dict() | {"columns": self._state.optimizer.columns}
         return answer
 
     def _input(self, request: messages.Request, blocks: Sequence[Frame]) -> Input:
@@ -269,8 +270,9 @@ class Core:
 
     def _checked(self, block: RowBlock) -> RowBlock:
         problem = self._state.optimizer.problem
-        sent = set(block.columns)
-        if absent := next((name for name in problem.columns if name not in sent), None):
+        texts = () if problem.readings.is_plain else columns_of(problem).texts
+        sent = {*block.columns, *set(block.names()).intersection(texts)} if texts else set(block.columns)
+        if absent := next((name for name in self._state.optimizer.columns if name not in sent), None):
             raise DataError(f"the block has no column {absent!r}.{suggestion(absent, block.columns[:1000])}")
         if (by := problem.spec.stream.by) is not None and by not in block.names():
             raise DataError(f"the block has no column or labels {by!r}, which holds the fleet's keys")

@@ -8,11 +8,12 @@ import numpy as np
 
 from quasigrad.problem.errors import DataError, QuasigradError, StateError, suggestion
 from quasigrad.problem.model import Problem, ProblemSource, load_problem
-from quasigrad.problem.native.struct import Arrays
+from quasigrad.problem.native.struct import Arrays, Floats
 from quasigrad.stream.fleet.keys import MAX_KEY_LENGTH, key_of, split_by_key
 from quasigrad.stream.fleet.state import joined, parted
 from quasigrad.stream.optimizer import Optimizer, Prepared
-from quasigrad.stream.records import as_columns, as_matrix
+from quasigrad.stream.readings.columns import TAG
+from quasigrad.stream.records import as_columns, as_matrix, is_listed
 from quasigrad.stream.result import Result
 from quasigrad.stream.saveable import Saveable
 
@@ -32,7 +33,6 @@ class Fleet(Saveable):
     def __init__(self, problem: ProblemSource, seed: int = 0, *, max_keys: int = MAX_KEYS) -> None:
         self.problem = load_problem(problem)
         self.by = key_column(self.problem)
-        self.columns = self.problem.columns
         self.max_keys = operator.index(max_keys)
         if self.max_keys < 1:
             raise QuasigradError("max_keys must be at least 1.")
@@ -40,11 +40,19 @@ class Fleet(Saveable):
         self._seed = operator.index(seed)
         self._members: dict[str, Optimizer] = {}
         self._idle = Optimizer(self.problem, self._seed)  # compiles now, and vets updates before any key
+        self.columns = self._idle.columns
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fleet by {self.by!r}: {len(self):,} keys, of {self.problem.origin}, revision {self.revision}>"
+        )
 
     def learn_one(self, record: Mapping[str, Any], key: Any = None) -> None:
         """Take a record. Its key is in the record unless it is given here."""
         if not hasattr(record, "get"):
             raise DataError(f"a record maps column names to values; this is a {type(record).__name__}.")
+        if (front := self._idle._front) is not None and not front.is_wanted(record):
+            return
         value = record.get(self.by) if key is None else key
         member = self._members.get(value) if isinstance(value, str) else None
         if member := member or self._member_for(key_of(value), 1):
@@ -60,18 +68,29 @@ class Fleet(Saveable):
 
     def learn_in_turns(self, frame: Any, keys: Any) -> Iterator[int]:
         """`learn_many`, a key at a time. Yields a count of records after each turn, for a caller to stop."""
-        rows = as_matrix(frame, self.columns)
-        if rows is None:
+        if (front := self._idle._front) is not None:
+            rows = front.decoder.frame(frame)
+        elif (matrix := as_matrix(frame, self.columns)) is not None:
+            rows = matrix
+        else:
             rows = np.column_stack(as_columns(frame, self.columns))
-        for key, own in split_by_key(rows, self._keys_in(frame) if keys is None else keys):
+        yield from self._learn_decoded(rows, self._keys_in(frame) if keys is None else keys)
+
+    def _learn_decoded(self, rows: Floats, keys: Any) -> Iterator[int]:
+        tagged = self.problem.readings.tag is not None
+        for key, own in split_by_key(rows, keys):
+            if tagged and not len(own := own[~np.isnan(own[:, TAG])]):
+                continue
             member = self._member_for(key, len(own))
             for start in range(0, len(own), _RECORDS_PER_TURN):
                 turn = own[start : start + _RECORDS_PER_TURN]
                 if member:
-                    member.learn_many(turn)
+                    member._learn_decoded(turn)
                 yield len(turn)
 
     def _keys_in(self, frame: Any) -> Any:
+        if is_listed(frame):
+            return [record.get(self.by) for record in frame]
         is_array = isinstance(frame, np.ndarray)
         names = frame.dtype.names or () if is_array else getattr(frame, "columns", frame)
         if self.by not in names:
@@ -88,9 +107,15 @@ class Fleet(Saveable):
             if len(self._members) >= self.max_keys:
                 self.refused += records
                 return None
-            self._members[key] = Optimizer(self.problem, self._seed)
-            self._members[key].revision = self.revision
+            self._members[key] = self._new_member()
         return self._members[key]
+
+    def _new_member(self) -> Optimizer:
+        member = Optimizer(self.problem, self._seed)
+        member.revision = self.revision
+        if member._front is not None and self._idle._front is not None:
+            member._front.decoder = self._idle._front.decoder  # one stream writes its times in one way
+        return member
 
     def update(self, **changes: Any) -> None:
         """Change the problem for every key, present and future. Takes what `Optimizer.update` takes."""
@@ -148,7 +173,8 @@ class Fleet(Saveable):
             "refused": self.refused,
             "keys": [[key, faults] for key, (faults, _) in zip(self._members, dumps, strict=True)],
         }
-        return header, joined([arrays for _, arrays in dumps])
+        arrays = joined([arrays for _, arrays in dumps])
+        return header, arrays | ({"spelling": front.decoder.state()} if (front := self._idle._front) else {})
 
     @classmethod
     def _from_contents(cls, problem: Problem, header: Mapping[str, Any], arrays: Arrays) -> Self:
@@ -164,9 +190,10 @@ class Fleet(Saveable):
             operator.index(header[count]) for count in ("revision", "keyless", "refused")
         )
         for (key, faults), state in zip(header["keys"], parted(arrays, len(header["keys"])), strict=True):
-            member = fleet._members[key] = Optimizer(problem, fleet._seed)
-            member.revision = fleet.revision
+            member = fleet._members[key] = fleet._new_member()
             member._fill(faults, state)
+        if fleet._idle._front is not None:
+            fleet._idle._front.decoder.set_state(arrays["spelling"])
         return fleet
 
 

@@ -1,6 +1,5 @@
 """A problem's records from logs: all of them, those of one key, or those of a share of the keys."""
 
-import dataclasses
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -11,7 +10,7 @@ from quasigrad.problem.errors import DataError, suggestion
 from quasigrad.problem.model import Problem
 from quasigrad.stream.fleet.keys import key_of
 from quasigrad.stream.logs.batch import Batch, Notes
-from quasigrad.stream.logs.reader import read_batches
+from quasigrad.stream.readings.logs import read_decoded
 
 _KEYS_REMEMBERED = 1000
 
@@ -23,15 +22,13 @@ def read_for(
     notes: Notes,
     stop: Callable[[], bool] = lambda: False,
 ) -> Generator[Batch, None, None]:
-    """The problem's columns and its keys, if it has any. Given a key, only that key's records."""
+    """The problem's decoded readings and its keys, if it has any. Given a key, only that key's records."""
     stream = problem.spec.stream
     if key is not None and stream.by is None:
         raise problem.error(
             "stream.by", "--for picks one key of a fleet, and this problem names no key column."
         )
-    with closing(
-        read_batches(logs, problem.columns, stream, key=stream.by, notes=notes, stop=stop)
-    ) as batches:
+    with closing(read_decoded(problem, logs, notes, stop, stream.by)) as batches:
         if key is None:
             yield from batches
             return
@@ -61,4 +58,4 @@ def keys_of(batch: Batch) -> pl.Series:
 
 
 def _kept(batch: Batch, wanted: pl.Series) -> Batch:
-    return dataclasses.replace(batch, rows=batch.rows[wanted.to_numpy()], keys=keys_of(batch).filter(wanted))
+    return batch.picked(wanted.to_numpy())

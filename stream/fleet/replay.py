@@ -1,16 +1,11 @@
 """Driving a fleet through recorded batches, and summing up how it stands."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numpy as np
-import polars as pl
-
 from quasigrad.stream.fleet.fleet import Fleet
-from quasigrad.stream.fleet.logs import keys_of
-from quasigrad.stream.logs.batch import Batch
+from quasigrad.stream.logs.batch import Batch, joined
 from quasigrad.stream.result import BEST_TO_WORST
 
 _NUMBERS_PER_BATCH = 2**22
@@ -26,7 +21,7 @@ def replay_fleet(
     """After a stop, each key has had the start of its own records, but some have had more than others."""
     count = 0
     for batch in _merged(fleet, batches):
-        for taken in fleet.learn_in_turns(batch.rows, batch.keys):
+        for taken in fleet._learn_decoded(batch.rows, batch.keys):
             count += taken
             on_progress(count, batch.progress)
             if stop():
@@ -41,15 +36,10 @@ def _merged(fleet: Fleet, batches: Iterable[Batch]) -> Iterator[Batch]:
         held.append(batch)
         count += len(batch.rows)
         if count >= min(_RECORDS_PER_KEY * len(fleet), _NUMBERS_PER_BATCH // (len(fleet.columns) + 4)):
-            yield _joined(held)
+            yield joined(held)
             held, count = [], 0
     if held:
-        yield _joined(held)
-
-
-def _joined(batches: list[Batch]) -> Batch:
-    rows, keys = np.concatenate([batch.rows for batch in batches]), pl.concat(list(map(keys_of, batches)))
-    return dataclasses.replace(batches[-1], rows=rows, keys=keys)
+        yield joined(held)
 
 
 def overview(fleet: Fleet) -> dict[str, Any]:

@@ -12,28 +12,32 @@ from quasigrad.stream.journal.inputs import Input, Refusal, Sources
 from quasigrad.stream.journal.reader import JournalReader
 from quasigrad.stream.journal.records import JsonRecords, Records
 from quasigrad.stream.logs.batch import Batch, Request
+from quasigrad.stream.readings.cells import as_cells
 
 _BATCH_RECORDS = 4096
 _MOST_NAMES = 1000  # Of other columns, kept to suggest one.
+_Part = tuple[Records, list[float], float]  # With each record's arrival, and the share of the journal read.
 
 
 def read_state_folder(folder: Path, request: Request) -> Iterator[Batch]:
     if request.columns is None:
         raise request.error("a state folder can be read only with a problem that names its columns.")
-    wanted = request.with_key(request.columns)
+    wanted = request.all_names(request.columns)
     names: dict[str, None] = {}
-    for records, progress in _joined(_applied(folder, request)):
+    for records, arrivals, progress in _joined(_applied(folder, request)):
         if not names.keys() >= set(wanted):
             names |= {name: None for name in records.names() if len(names) < _MOST_NAMES or name in wanted}
         count, keys = len(records), None
         if request.key is not None:
             keys = pl.Series(records.keys(request.key, 0, count), dtype=pl.String)
-        yield Batch(request.columns, np.array(records.rows(request.columns, 0, count)), keys, progress)
+        rows = np.array(records.rows(request.columns, 0, count))
+        texts = {name: as_cells(records.cells(name, 0, count), name) for name in request.texts or ()}
+        yield Batch(request.columns, rows, keys, progress, texts, arrivals=np.array(arrivals))
     if names and (absent := next((name for name in wanted if name not in names), None)):
         raise request.error(f"no record has a column {absent!r}.{suggestion(absent, names)}")
 
 
-def _applied(folder: Path, request: Request) -> Iterator[tuple[Records, float]]:
+def _applied(folder: Path, request: Request) -> Iterator[_Part]:
     with closing(JournalReader(folder)) as reader:
         start, through = reader.oldest_checkpoint()
         if through:
@@ -55,19 +59,20 @@ def _applied(folder: Path, request: Request) -> Iterator[tuple[Records, float]]:
                     "updates", "an update that the daemon took is left out; only its records are read."
                 )
             if item.records:
-                yield item.records, done / (last - through)
+                yield item.records, [item.time] * item.steps, done / (last - through)
 
 
-def _joined(parts: Iterator[tuple[Records, float]]) -> Iterator[tuple[Records, float]]:
+def _joined(parts: Iterator[_Part]) -> Iterator[_Part]:
     """A slow stream leaves an entry for each record, and a batch for each would be slow to read."""
-    waiting = JsonRecords([])
-    for records, progress in parts:
+    waiting, times = JsonRecords([]), list[float]()
+    for records, arrivals, progress in parts:
         if waiting and (len(waiting) >= _BATCH_RECORDS or not isinstance(records, JsonRecords)):
-            yield waiting, progress
-            waiting = JsonRecords([])
+            yield waiting, times, progress
+            waiting, times = JsonRecords([]), []
         if isinstance(records, JsonRecords):
             waiting.items += records.items
+            times += arrivals
         else:
-            yield records, progress
+            yield records, arrivals, progress
     if waiting:
-        yield waiting, 1.0
+        yield waiting, times, 1.0

@@ -110,6 +110,8 @@ class JsonRecords:
     def rows(self, columns: Sequence[str], start: int, stop: int) -> Rows:
         """Some of the records as rows, with NaN for whatever is not a number."""
         items = self.items[start:stop]
+        if not columns:
+            return np.empty((len(items), 0))
         pick, pack = _row_makers(tuple(columns))
         join = bytearray().join  # The address of a writable array is quicker to take.
         try:
@@ -121,8 +123,16 @@ class JsonRecords:
             packed = join(pack(*(as_number(_find(item, name)) for name in columns)) for item in items)
         return np.ndarray((len(items), len(columns)), np.float64, packed)
 
+    def cells(self, column: str, start: int, stop: int) -> list[Any]:
+        """Some of the records' values for a column, as they were sent."""
+        items = self.items[start:stop]
+        try:
+            return list(map(itemgetter(column), items))
+        except (KeyError, TypeError):
+            return [_find(item, column) for item in items]
+
     def keys(self, column: str, start: int, stop: int) -> list[str | None]:
-        return _as_keys([_find(item, column) for item in self.items[start:stop]])
+        return _as_keys(self.cells(column, start, stop))
 
     def names(self) -> Iterator[str]:
         return chain.from_iterable(map(_names, self.items))
@@ -201,14 +211,17 @@ class RowBlock:
         if tuple(columns) == self.columns:
             return np.require(sent, np.float64, ["ALIGNED"])
         place = {name: index for index, name in enumerate(self.columns)}
-        rows: Rows = sent.take([place.get(name, 0) for name in columns], axis=1)
-        rows[:, [name not in place for name in columns]] = math.nan
+        rows: Rows = sent.take(np.array([place.get(name, 0) for name in columns], np.intp), axis=1)
+        rows[:, np.array([name not in place for name in columns], bool)] = math.nan
         return rows
 
-    def keys(self, column: str, start: int, stop: int) -> list[str | None]:
+    def cells(self, column: str, start: int, stop: int) -> list[Any]:
         if column in self._labels:
-            return _as_keys(self._labels[column][start:stop])
-        return _as_keys(self.rows([column], start, stop)[:, 0].tolist())
+            return self._labels[column][start:stop]
+        return list(self.rows([column], start, stop)[:, 0].tolist())
+
+    def keys(self, column: str, start: int, stop: int) -> list[str | None]:
+        return _as_keys(self.cells(column, start, stop))
 
 
 def _block_header(header: Any) -> tuple[tuple[str, ...], dict[str, list[Any]]]:

@@ -130,13 +130,18 @@ class StreamState:
             self.member(None).step(stop - start)
             self.changed[None] = None
             return
-        rows = item.records.rows(self.optimizer.columns, start, stop)
+        if (front := (self.fleet._idle if self.fleet is not None else self.member(None))._front) is None:
+            rows = item.records.rows(self.optimizer.columns, start, stop)
+        else:
+            rows = front.decoder.sent(item.records, start, stop, item.time)
         if self.fleet is None:
-            self.optimizer.learn_many(rows)
+            lone = self.member(None)
+            (lone.learn_many if front is None else lone._learn_decoded)(rows)
             self.changed[None] = None
         else:
             keys = item.records.keys(self.fleet.by, start, stop)
-            self.fleet.learn_many(rows, keys)
+            for _ in self.fleet._learn_decoded(rows, keys):
+                pass
             for key in filter(self.fleet.__contains__, dict.fromkeys(keys)):
                 self._record_times[key], self.changed[key] = item.time, None
         self._record_times[None] = item.time

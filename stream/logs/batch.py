@@ -1,7 +1,9 @@
 """What is asked of a log, and what every reader hands back."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
@@ -28,6 +30,36 @@ class Batch:
     """The text of the key column, if one was asked for, with null where it is empty."""
     progress: float | None = None
     """The share of all the logs read so far; unknown for a pipe."""
+    texts: Mapping[str, pl.Series] = field(default_factory=dict)
+    """The columns that were asked for as text. Parquet's numbers and times keep their types."""
+    lines: Indices | None = None
+    """Where in its log each record is."""
+    arrivals: Rows | None = None
+    """For a state folder, the Unix seconds at which each record reached the daemon."""
+
+    def picked(self, which: Indices | Mask | slice) -> "Batch":
+        """Some of the records."""
+        places = np.flatnonzero(which) if isinstance(which, np.ndarray) and which.dtype == bool else which
+        return Batch(
+            self.columns,
+            self.rows[places],
+            None if self.keys is None else self.keys[places],
+            self.progress,
+            {name: cells[places] for name, cells in self.texts.items()},
+        )
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """Batches with the same columns, end to end."""
+    last = batches[-1]
+    keys = [batch.keys.alias("") for batch in batches if batch.keys is not None]
+    return Batch(
+        last.columns,
+        np.concatenate([batch.rows for batch in batches]),
+        pl.concat(keys) if keys else None,
+        last.progress,
+        {name: pl.concat([batch.texts[name].alias("") for batch in batches]) for name in last.texts},
+    )
 
 
 class Notes:
@@ -58,10 +90,26 @@ class Request:
     log_format: LogFormat
     notes: Notes
     line_word: str = "line"
+    texts: tuple[str, ...] | None = ()
+    """The columns to read as text. None asks for all, and goes with asking for every column of numbers."""
 
-    def with_key(self, columns: tuple[str, ...]) -> tuple[str, ...]:
-        """All the names to find: the columns, then the key."""
-        return columns if self.key is None else (*columns, self.key)
+    def all_names(self, columns: tuple[str, ...]) -> tuple[str, ...]:
+        """The names to find: the columns, then the texts, then the key."""
+        return (*columns, *(self.texts or ()), *(() if self.key is None else (self.key,)))
+
+    def knowing(self, names: Sequence[str]) -> "Request":
+        """The request, now that the log's columns are known."""
+        if self.texts is not None:
+            return self
+        counts = Counter(name.strip() for name in names)
+        return dataclasses.replace(self, texts=tuple(name for name in counts if name and counts[name] == 1))
+
+    def batch(
+        self, columns: tuple[str, ...], rows: Rows, cells: Sequence[pl.Series], lines: Indices
+    ) -> Batch:
+        """`cells` are those of the texts and the key."""
+        keys = None if self.key is None else clean_keys(cells[-1])
+        return Batch(columns, rows, keys, texts=dict(zip(self.texts or (), cells, strict=False)), lines=lines)
 
     def error(self, cause: str, line: int | None = None) -> DataError:
         return DataError(self._located(cause, line))

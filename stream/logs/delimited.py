@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from quasigrad.stream.logs.ahead import Ahead
-from quasigrad.stream.logs.batch import Batch, Indices, Mask, Request, as_rows, clean_keys
+from quasigrad.stream.logs.batch import Batch, Indices, Mask, Request, as_rows
 from quasigrad.stream.logs.blocks import Block
 from quasigrad.stream.logs.header import SAMPLE_ROWS
 from quasigrad.stream.logs.layout import Layout
@@ -52,7 +52,7 @@ class _Table:
     """A table being read. Its columns may move, where logs were joined end to end."""
 
     def __init__(self, layout: Layout, request: Request) -> None:
-        self._layout, self._request = layout, request
+        self._layout, self._request = layout, (request := request.knowing(layout.names))
         self._numbers = NumberReader(request, layout.delimiter)
         self._line = layout.lines_before_data + 1
         self._sieve = Sieve(layout, request, self._numbers.missing_words)
@@ -116,11 +116,9 @@ class _Table:
         points_are_decimal = mark == "." or (mark is None and commas_delimit)
         if (mark == "," and commas_delimit) or (not points_are_decimal and b"." in records.text):
             return None
-        key_is_a_column = (
-            self._request.key is not None and self._sieve.places[-1] in self._sieve.number_places
-        )
+        read_both_ways = not set(self._sieve.text_places).isdisjoint(self._sieve.number_places)
         # A repeated header would pass for a record if the wanted names were all numbers.
-        if key_is_a_column or all(map(looks_numeric, self._layout.columns)):
+        if read_both_ways or all(map(looks_numeric, self._layout.columns)):
             return None
         try:
             return self._parse(records, self._sieve.number_places)
@@ -145,8 +143,9 @@ class _Table:
         if len(rows) < np.count_nonzero(kept):
             rows, sound_rows = np.full((np.count_nonzero(kept), len(names)), np.nan), rows
             rows[sound[kept]] = sound_rows
-        if self._request.key is None:
-            return Batch(columns, rows)
-        # A broken row's cells may have slipped, so its key is no more to be trusted than its numbers.
-        keys = clean_keys(frame[str(self._sieve.places[-1])]).scatter(np.flatnonzero(~sound), None)
-        return Batch(columns, rows, keys.filter(kept))
+        cells = [frame[str(place)] for place in self._sieve.text_places]
+        if not sound.all():
+            # A broken row's cells may have slipped, so its text is no more to be trusted than its numbers.
+            cells = [column.set(pl.Series(~sound), None).filter(kept) for column in cells]
+            lines = lines[kept]
+        return self._request.batch(columns, rows, cells, lines)

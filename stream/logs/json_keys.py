@@ -32,14 +32,15 @@ class Keys:
     def names(self) -> list[str]:
         return list(self._paths)
 
-    def resolve(self, messages: pl.Series) -> tuple[tuple[str, ...], list[KeyPath | None]]:
-        """The columns to read, and the paths to them and to the key; None for those yet to appear."""
+    def resolve(self, messages: pl.Series) -> tuple[Request, tuple[str, ...], list[KeyPath | None]]:
+        """What to read, and the paths to all its names; None for those yet to appear."""
         request, columns = self._request, self._request.columns
         if columns is None or not self._paths:
             self._survey(messages)
         if columns is None:
             columns = usable_names(self.names, [name in self._numeric for name in self._paths], request)
-        wanted = request.with_key(columns)
+        request = request.knowing(self.names)
+        wanted = request.all_names(columns)
         if any(name not in self._chosen for name in wanted):
             unseen = [
                 name for name, where in zip(wanted, places(wanted, self.names), strict=True) if not where
@@ -54,7 +55,7 @@ class Keys:
             seen = [name for name, where in zip(wanted, places(wanted, names), strict=True) if where]
             for name, place in zip(seen, locate(seen, names, request), strict=True):
                 self._chosen.setdefault(name, self._paths[names[place]])
-        return columns, [self._chosen.get(name) for name in wanted]
+        return request, columns, [self._chosen.get(name) for name in wanted]
 
     def _survey(self, messages: pl.Series) -> None:
         for message in messages.head(_MESSAGES_SURVEYED):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from quasigrad.stream.logs.batch import Batch, Indices, Request, Rows, as_rows, clean_keys
+from quasigrad.stream.logs.batch import Batch, Indices, Request, Rows, as_rows
 from quasigrad.stream.logs.blocks import MOST_LINE_BYTES, Block
 from quasigrad.stream.logs.json_keys import KeyPath, Keys, parse_message
 from quasigrad.stream.logs.names import locate
@@ -65,16 +65,16 @@ def read_json_lines(blocks: Iterable[Block], request: Request) -> Iterator[Batch
         first_line += len(lines) - 1
         if len(numbered):
             objects += len(numbered)
-            yield _batch(lines.filter(is_object), numbered, keys, numbers, request)
+            yield _batch(lines.filter(is_object), numbered, keys, numbers)
     if not objects or not keys.names:
         raise request.error(
             "no line holds a whole JSON object with values in it. Write one object a line, as jq -c does."
         )
-    locate(request.with_key(request.columns or ()), keys.names, request)
+    locate(request.all_names(request.columns or ()), keys.names, request)
 
 
-def _batch(messages: pl.Series, lines: Indices, keys: Keys, numbers: NumberReader, request: Request) -> Batch:
-    columns, paths = keys.resolve(messages)
+def _batch(messages: pl.Series, lines: Indices, keys: Keys, numbers: NumberReader) -> Batch:
+    request, columns, paths = keys.resolve(messages)
     width = len(columns)
     if (cells := _extracted(messages, paths, floats=width)) is not None:
         rows = numbers.accept(as_rows(cells[:width], len(messages)), columns)
@@ -87,7 +87,7 @@ def _batch(messages: pl.Series, lines: Indices, keys: Keys, numbers: NumberReade
         values = _walked(messages, paths, lines, request)
         cells = [pl.Series(list(map(_as_text, column)), dtype=pl.String) for column in values[width:]]
         rows = _mixed_rows(values[:width], columns, lines, numbers)
-    return Batch(columns, rows, None if request.key is None else clean_keys(cells[-1]))
+    return request.batch(columns, rows, cells[len(cells) - (len(paths) - width) :], lines)
 
 
 def _extracted(messages: pl.Series, paths: Sequence[KeyPath | None], floats: int) -> list[pl.Series] | None:

@@ -50,14 +50,15 @@ class Layout:
 def find_layout(text: bytes, complete: bool, request: Request) -> Layout | None:
     """The layout of a table that begins with this text, or None if more of it is needed to tell."""
     lines = head_lines(text)
-    wanted = request.with_key(request.columns or ())
+    wanted = request.all_names(request.columns or ())
+    named = request.columns is not None and bool(request.columns or request.texts)
     header = None
-    if request.columns and request.log_format.header_line != 0:
+    if named and request.log_format.header_line != 0:
         header = named_header(lines, wanted, request)
     if header is None:
         header = guessed_header(lines, request)
         enough = header and len(lines) - header.index > _ROWS_TO_GIVE_UP_ON_A_PIPE
-        usable = header and header.sure and (not request.columns or request.log_format.header_line == 0)
+        usable = header and header.sure and (not named or request.log_format.header_line == 0)
         if not (complete or enough or usable):
             return None
         header = _checked(header, lines, request)
@@ -76,7 +77,12 @@ def _checked(header: Header | None, lines: Sequence[Line], request: Request) -> 
     if header is None:
         # With no numbers to go by, the widest reading of the first line is the best guess at the names.
         delimiter = max(",;\t", key=lines[0].text.count)
-        locate(request.columns or (), split_cells(lines[0].text, delimiter), request, lines[0].number)
+        locate(
+            request.all_names(request.columns or ()),
+            split_cells(lines[0].text, delimiter),
+            request,
+            lines[0].number,
+        )
         raise request.error("no table of numbers was found. Check [stream] delimiter and header_line.")
     if not header.sure:
         absent = f"there is no column {request.columns[0]!r}: " if request.columns else ""
@@ -90,7 +96,7 @@ def _checked(header: Header | None, lines: Sequence[Line], request: Request) -> 
 def _layout(header: Header, lines: Sequence[Line], request: Request) -> Layout:
     delimiter, below = header.delimiter, lines[header.index + 1 : header.index + 1 + SAMPLE_ROWS]
     header_line = lines[max(header.index, 0)].number
-    locate(request.with_key(request.columns or ()), header.names, request, header_line)
+    locate(request.all_names(request.columns or ()), header.names, request, header_line)
     # Rows that all begin with a mark, as in "#12,0.5", are data.
     has_comments = not below or not all(
         COMMENT.match(line.text) and any(map(looks_numeric, split_cells(line.text, delimiter)[1:]))

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from quasigrad.stream.logs.batch import Indices, Request, Rows
+from quasigrad.stream.records import SWITCH_WORDS
 
 MISSING_WORDS = frozenset(
     {
@@ -30,7 +31,6 @@ MISSING_WORDS = frozenset(
     }
     | {"\\n", "#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 )
-SWITCH_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 
 # Round a number, as in '1.5' or Excel's ="1.5", whose quotes `scan` has disarmed.
 _WRAPPED = "^(?:'([^']+)'|=[\"\u2033](.+)[\"\u2033])$"

@@ -1,12 +1,13 @@
 """Parquet, a slice at a time."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from quasigrad.stream.logs.batch import Batch, Request, as_rows, clean_keys
+from quasigrad.stream.logs.batch import Batch, Request, as_rows
 from quasigrad.stream.logs.names import locate, usable_names
 from quasigrad.stream.logs.numbers import NumberReader
 
@@ -28,14 +29,17 @@ def _slices(table: pl.LazyFrame, request: Request) -> Iterator[Batch]:
         for field in _fields(name, pl.nth(place), kind)
     ]
     names = [name for name, _, _ in fields]
-    columns = request.columns
+    plain = [
+        name for name, _, kind in fields if not kind.is_nested() and kind not in (pl.Binary, pl.Duration)
+    ]
+    columns, request = request.columns, request.knowing(plain)
     if columns is None:
         columns = usable_names(
             names, [kind.is_numeric() or kind == pl.Boolean for _, _, kind in fields], request
         )
-    chosen = [fields[place] for place in locate(request.with_key(columns), names, request)]
+    chosen = [fields[place] for place in locate(request.all_names(columns), names, request)]
     values = [_as_reading(*field, request) for field in chosen[: len(columns)]]
-    values += [value.cast(pl.String) for _, value, _ in chosen[len(columns) :]]
+    values += [_as_cells(*field, request) for field in chosen[len(columns) :]]
     selected = table.select(value.alias(str(place)) for place, value in enumerate(values))
 
     numbers = NumberReader(request)
@@ -48,8 +52,8 @@ def _slices(table: pl.LazyFrame, request: Request) -> Iterator[Batch]:
             for column, name in zip(cells, columns, strict=False)
         ]
         rows = as_rows(floats, len(lines))
-        keys = None if request.key is None else clean_keys(cells[-1])
-        yield Batch(columns, numbers.accept(rows, columns), keys, (start + len(rows)) / height)
+        batch = request.batch(columns, numbers.accept(rows, columns), cells[len(columns) :], lines)
+        yield dataclasses.replace(batch, progress=(start + len(rows)) / height)
 
 
 def _fields(name: str, value: pl.Expr, kind: Any) -> Iterator[tuple[str, pl.Expr, pl.DataType]]:
@@ -63,9 +67,17 @@ def _fields(name: str, value: pl.Expr, kind: Any) -> Iterator[tuple[str, pl.Expr
         yield name, value, kind
 
 
+def _as_cells(name: str, value: pl.Expr, kind: pl.DataType, request: Request) -> pl.Expr:
+    if kind.is_nested() or kind == pl.Duration:
+        raise request.error(f"column {name!r} holds values of type {kind.base_type()}, not text or times.")
+    if kind.is_float():
+        return _as_reading(name, value, kind, request)
+    return value if kind.is_integer() or kind.is_temporal() else value.cast(pl.String)
+
+
 def _as_reading(name: str, value: pl.Expr, kind: pl.DataType, request: Request) -> pl.Expr:
-    if kind.is_decimal():
-        # By way of its digits a decimal is rounded once, as it would be from a CSV file.
+    if kind.is_decimal() or (kind.is_float() and kind != pl.Float64):
+        # By way of its digits, a decimal or a short float is the number that a CSV file would give.
         return value.cast(pl.String).cast(pl.Float64)
     if kind.is_numeric() or kind in (pl.Boolean, pl.Null):
         return value.cast(pl.Float64)

@@ -33,21 +33,23 @@ def read_batches(
     log_format: LogFormat | None = None,
     *,
     key: str | None = None,
+    texts: Sequence[str] | None = (),
+    convert: Callable[[Batch, Request], Batch] = lambda batch, request: batch,
     notes: Notes | None = None,
     stop: Callable[[], bool] = lambda: False,
 ) -> Generator[Batch, None, None]:
     """The records of some logs in order, parsed on a second thread. The path `-` is standard input.
 
-    With `columns=None` every numeric column is read, and batches may differ in their columns. `key` names a
-    column to read as text. Remarks for the user go to `notes`. The batches end soon after `stop()` holds,
-    even on a silent pipe. Whatever cannot be read, or could be read in two ways, raises DataError.
+    With `columns=None` every numeric column is read, and batches may differ in their columns. `key` and
+    `texts` name columns to read as text, and `convert` is applied on the second thread. Remarks for the user
+    go to `notes`. The batches end soon after `stop()` holds, even on a silent pipe. Whatever cannot be read,
+    or could be read in two ways, raises DataError.
     """
-    asked = Request(
-        "", None if columns is None else tuple(columns), key, log_format or LogFormat(), notes or Notes()
-    )
+    numbers, words = (None if names is None else tuple(names) for names in (columns, texts))
+    asked = Request("", numbers, key, log_format or LogFormat(), notes or Notes(), texts=words)
     closed = threading.Event()
     batches = Ahead(
-        _read_logs([os.fspath(path) for path in paths], asked, closed.is_set),
+        _read_logs([os.fspath(path) for path in paths], asked, convert, closed.is_set),
         _BATCHES_AHEAD,
         stop,
         patience=2.0,
@@ -77,7 +79,7 @@ def nothing_used(
 
 
 def _read_logs(
-    paths: Sequence[str], asked: Request, stop: Callable[[], bool]
+    paths: Sequence[str], asked: Request, convert: Callable[[Batch, Request], Batch], stop: Callable[[], bool]
 ) -> Generator[Batch, None, None]:
     # A mistyped last path is reported before the first log is read.
     sizes = [None if is_state_folder(Path(path)) else log_size(path) for path in paths]
@@ -89,22 +91,21 @@ def _read_logs(
             request.note("empty", "the log is empty.")
             continue
         if is_state_folder(Path(path)):
-            yield from read_state_folder(Path(path), request)
+            yield from (convert(batch, request) for batch in read_state_folder(Path(path), request))
             continue
         with open_source(path, stop) as source:
-            for batch in _read_log(source, request):
+            placed = request if source.kind == "text" else dataclasses.replace(request, line_word="row")
+            for batch in _read_log(source, placed):
                 share = batch.progress or source.share_read() or 0.0
                 progress = min((done + share * (size or 0)) / total, 1.0) if total else None
-                if batch.rows.size or (batch.keys is not None and len(batch.keys)):
-                    yield dataclasses.replace(batch, progress=progress)
+                if len(batch.rows) and (batch.columns or batch.texts or batch.keys is not None):
+                    yield dataclasses.replace(convert(batch, placed), progress=progress)
         done += size or 0
 
 
 def _read_log(source: Source, request: Request) -> Iterator[Batch]:
     if source.kind == "parquet":
-        return read_parquet(
-            os.path.abspath(source.stream.name), dataclasses.replace(request, line_word="row")
-        )
+        return read_parquet(os.path.abspath(source.stream.name), request)
     if source.kind == "workbook":
         return read_workbook(source.stream.read(), request)
     return _read_text(read_blocks(source, request), source.ready is not None, request)

@@ -45,7 +45,7 @@ class Sieve:
 
     def __init__(self, layout: Layout, request: Request, missing_words: frozenset[str]) -> None:
         self._layout, self._request, self._missing_words = layout, request, missing_words
-        self._wanted = request.with_key(layout.columns)
+        self._wanted = request.all_names(layout.columns)
         self._preamble = {frozenset(row) - {""} for row in layout.preamble}
         self._preamble_labels = {
             _without_digits(row[0]) for row in layout.preamble if not starts_like_data(row)
@@ -58,6 +58,7 @@ class Sieve:
         self._folded_names = {folded(name) for name in names} - {""}
         self.places = locate(self._wanted, names, self._request, line)
         self.number_places = self.places[: len(self._layout.columns)]
+        self.text_places = self.places[len(self._layout.columns) :]
         self._least_width = len(names) - self._layout.omitted
 
     def sift(
@@ -94,6 +95,9 @@ class Sieve:
             doubtful[odd] |= (first[odd] != ord("N")) | (second != ord("A"))
         else:
             doubtful |= (first <= ord(" ")) | (_STARTS_A_COMMENT[first] & layout.has_comments)
+        if not self.number_places:
+            for place in self.text_places:  # only its names can give away a header among text
+                doubtful |= frame[str(place)].is_in(self.names).fill_null(False).to_numpy()
         columns = [frame[str(place)].alias("") for place in self.number_places]
         if columns and columns[0].dtype == pl.String:
             text = pl.concat(columns)
@@ -161,7 +165,9 @@ class Sieve:
         return _Row.RECORD
 
     def _has_readings(self, cells: Sequence[str]) -> bool:
-        return all(place < len(cells) and looks_numeric(cells[place]) for place in self.number_places)
+        return bool(self.number_places) and all(
+            place < len(cells) and looks_numeric(cells[place]) for place in self.number_places
+        )
 
     def _note_odd_label(self, label: str, number: int, near_end: bool) -> None:
         """Among rows that begin with a number or a time, any other may hold settings or totals."""

@@ -49,7 +49,7 @@ def _only_table(book: Any, request: Request) -> tuple[list[Block], Layout, Reque
             continue
         log_format = request.log_format.model_copy(update={"delimiter": _DELIMITER, "decimal": decimal})
         log = f"{request.log}, sheet {sheet!r}"
-        asked = dataclasses.replace(request, log=log, log_format=log_format, line_word="row")
+        asked = dataclasses.replace(request, log=log, log_format=log_format)
         try:
             layout = find_layout(blocks[0].text, True, asked)
         except DataError as failure:
