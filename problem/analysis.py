@@ -20,7 +20,8 @@ def is_affine(root: Node, kind: str = graph.VARIABLE) -> bool:
         varying = [kind in arg.reads for arg in node.args]
         keeps_affine = (
             node.op in ("add", "subtract", "negate", "sum", "mean")
-            or (node.op == "multiply" and not all(varying))
+            or node.op in graph.LINEAR - {"matmul"}
+            or (node.op in ("multiply", "matmul") and not all(varying))
             or (node.op == "divide" and not varying[1])
             or (node.op == "where" and not varying[0])
         )
@@ -45,13 +46,13 @@ def signs(roots: Iterable[Node], constants: Floats) -> dict[Node, int]:
 def sign_of(node: Node, args: list[int]) -> int:
     if node.op in ("norm", graph.STEP) or (node.op in FUNCTIONS and FUNCTIONS[node.op].nonnegative):
         return 1
-    if node.op in ("multiply", "divide"):
+    if node.op in ("multiply", "divide", "matmul"):
         return args[0] * args[1]
-    if node.op in ("sum", "mean", "cvar", "largest", "negate"):
+    if node.op in ("sum", "mean", "cvar", "largest", "negate", "pick", "gather", "cumsum"):
         return -args[0] if node.op == "negate" else args[0]
     if (node.op == "max" and 1 in args) or (node.op == "power" and args[0] == 1):
         return 1
-    return args[0] if node.op in ("add", "max", "min") and args[0] == args[1] else 0
+    return args[0] if node.op in ("add", "max", "min", "stack") and len(set(args)) == 1 else 0
 
 
 def pushes(roots: Iterable[tuple[Node, int]], constants: Floats) -> dict[Node, int]:
@@ -69,20 +70,23 @@ def pushes(roots: Iterable[tuple[Node, int]], constants: Floats) -> dict[Node, i
     tops = list(found)
     sign = signs(tops, constants)
     for node in reversed(graph.ordered(tops)):
-        for arg, trend in zip(node.args, _trends(node, [sign[arg] for arg in node.args]), strict=True):
+        for arg, trend in zip(node.args, trends(node, [sign[arg] for arg in node.args]), strict=True):
             mark(arg, trend if node.op == "optimum" else found[node] * trend)
     return found
 
 
-def _trends(node: Node, sign: list[int]) -> tuple[int, ...]:
-    if node.op == "multiply":
+def trends(node: Node, sign: list[int]) -> tuple[int, ...]:
+    """Given the arguments' signs: +1 for each that the node rises with, -1 if it falls, and 0 if unknown."""
+    if node.op in ("multiply", "matmul"):
         return sign[1], sign[0]
+    if node.op == "stack":
+        return (1,) * len(sign)
     if node.op == "divide":
         return sign[1], -sign[0] * abs(sign[1])
     if node.op in ("square", "abs", "norm"):
         return (sign[0],)
     if node.op == "power":
         return sign[1] * (sign[0] == 1), 0
-    if node.op in ("sum", "largest", "mean", "optimum", "cvar"):
+    if node.op in ("sum", "largest", "logsumexp", "mean", "optimum", "cvar") or node.op in graph.LINEAR:
         return (1, 0)[: len(sign)]
     return FUNCTIONS[node.op].trends if node.op in FUNCTIONS else (0,) * len(sign)

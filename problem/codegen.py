@@ -4,10 +4,13 @@ The source holds sizes, offsets and the code of our own operations. Users' names
 reach it. Every function has the signature that `native.primitives.run` calls.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
-from quasigrad.problem import graph
-from quasigrad.problem.derivatives import Block, jacobian
+import numpy as np
+
+from quasigrad.problem import graph, linear
+from quasigrad.problem.derivatives import Block, Piece, pieces
 from quasigrad.problem.functions import FUNCTIONS
 from quasigrad.problem.graph import Node
 
@@ -15,6 +18,7 @@ from quasigrad.problem.graph import Node
 Places = Mapping[str, tuple[str, int]]
 FUNCTION_ADDRESSES = "function_addresses"
 _MOST_HELD = 64
+_LONGEST_TABLE = 100_000  # Numba would leave an array of over a megabyte out of the object file
 
 _HEADER = """import math
 
@@ -75,8 +79,8 @@ class Module:
         first_column = dict(zip(widths or {}, _running_sums((widths or {}).values()), strict=False))
         width = sum((widths or {}).values())
         for root in roots:
-            for block in jacobian(root, first_column):
-                body.add_block("out", block, root.size, position + first_column[block.leaf.op], width)
+            for piece in pieces(root, first_column):
+                body.add_piece("out", piece, position + first_column[piece.leaf.op], width)
             position += root.size * width
         body.close_rows()
 
@@ -98,13 +102,18 @@ def _running_sums(sizes: Iterable[int]) -> list[int]:
 
 
 class Body:
-    """The statements of one function. Scalars are computed once; vectors, inside the loops that use them."""
+    """The statements of one function.
+
+    Scalars are computed once, and so are the results of linear operations, which go to `work`. Other vectors
+    are computed inside the loops that use them.
+    """
 
     def __init__(self, module: Module, name: str) -> None:
         self._module = module
         self.lines = ["@generated", f"def {name}(x, given, averages, rows, weights, count, out, work):"]
         self._indent = 1
         self._scalars: dict[Node, str] = {}
+        self._in_work: dict[Node, int] = {}
         self._call_slopes: dict[Node, int] = {}
         self._write_backs: list[str] = []
         self._locals = 0
@@ -148,12 +157,28 @@ class Body:
 
     def scalar(self, node: Node) -> str:
         """Compute every scalar at or under the node, and return its own name if it is one."""
-        for under in graph.ordered([node], lambda other: other not in self._scalars):
-            if under.size == 1 and under not in self._scalars:
+        for under in graph.ordered([node], lambda other: not self._is_computed(other)):
+            if self._is_computed(under):
+                continue
+            if under.op in graph.LINEAR:
+                self._compute_linear(under)
+            elif under.size == 1:
                 self._scalars[under] = (
                     self._reduce(under) if under.op in graph.REDUCTIONS else self._value(under)
                 )
         return self._scalars.get(node, "")
+
+    def _is_computed(self, node: Node) -> bool:
+        return node in self._scalars or node in self._in_work
+
+    @contextmanager
+    def _loop(self, name: str, size: int) -> Iterator[None]:
+        """A loop, or for one entry just its statements."""
+        if size > 1:
+            self.open(f"for {name} in range({size}):")
+        yield
+        if size > 1:
+            self.close()
 
     def each(self, size: int, nodes: Sequence[Node], statement: Callable[..., str], loop: str = "i") -> None:
         """Write the statement, given the nodes' values, for each index from 0 to `size`."""
@@ -175,31 +200,24 @@ class Body:
             self.write(f"axpy({' * '.join([factor, *scale])}, {vector}, at({target}, {start}), {size})")
 
     def add_block(self, target: str, block: Block, height: int, start: int, width: int) -> None:
-        leaf, down, across = block
-        if across is None:
-            column = self._position(leaf.index, "i")
-            self.each(
-                height,
-                [down],
-                lambda value: f"{target}[{start} + {width} * i + {column}] += weight * {value}",
-            )
-            return
-        self.scalar(down)
-        self.scalar(across)
-        corner = str(start)
-        if height > 1:
-            self.open(f"for j in range({height}):")
-            corner = f"{start} + {width} * j"
-        factor = "weight" if down is graph.ONE else f"weight * {self._elements([down], 'j')[0]}"
-        if is_run(leaf):
-            self.add_to(target, f"{corner} + {leaf.index[0]}", across, leaf.size, factor)
-        else:
-            column = self._position(leaf.index, "i")
-            self.each(
-                leaf.size, [across], lambda value: f"{target}[{corner} + {column}] += {factor} * {value}"
-            )
-        if height > 1:
-            self.close()
+        self.add_piece(target, block.piece(height), start, width)
+
+    def add_piece(self, target: str, piece: Piece, start: int, width: int) -> None:
+        """Add weight times the piece to the matrix at `start`, whose rows lie `width` apart."""
+        rows, down, columns, across = piece.rows, piece.down, piece.places, piece.across
+        for node in (rows, down, columns, across or graph.ONE):
+            self.scalar(node)
+        with self._loop("j", rows.size):
+            corner = f"{start} + {width} * {self._place(rows, 'j')}"
+            factor = "weight" if down is graph.ONE else f"weight * {self._elements([down], 'j')[0]}"
+            if across is None:
+                self.write(f"{target}[{corner} + {self._place(columns, 'j')}] += {factor}")
+            elif columns.op == graph.POSITION and is_run(columns):
+                self.add_to(target, f"{corner} + {columns.index[0]}", across, columns.size, factor)
+            else:
+                with self._loop("i", columns.size):
+                    column, (value,) = self._place(columns, "i"), self._elements([across], "i")
+                    self.write(f"{target}[{corner} + {column}] += {factor} * {value}")
 
     def scaled_leaf(self, node: Node) -> tuple[list[str], str | None]:
         """The node as scalar factors times a stretch of memory, where it is that."""
@@ -216,6 +234,10 @@ class Body:
         return factors, self._pointer(node) if node.size > 1 else None
 
     def _pointer(self, node: Node) -> str | None:
+        if node.op in graph.LINEAR:
+            self.scalar(node)
+        if node in self._in_work:
+            return f"at(work, {self._in_work[node]})"
         if node.op not in self._module.places or not is_run(node):
             return None
         array, offset = self._module.places[node.op]
@@ -228,10 +250,68 @@ class Body:
         self.each(vector.size, [vector], lambda value: f"work[{start} + i] = {value}")
         return f"at(work, {start})"
 
+    def _compute_linear(self, node: Node) -> None:
+        """The scalars and linear operations under the node must have been computed."""
+        first = node.args[0]
+        if node.op in ("pick", "gather"):
+            positions = linear.positions_of(node)
+            is_leaf = first.op == graph.POSITION or first.op in self._module.places
+            source = None if is_leaf else self._stored(first)
+            start = self.reserve(node.size)
+            with self._loop("i", node.size):
+                place = self._place(positions, "i")
+                value = f"{source}[{place}]" if source else self._entry(first, place)
+                if node.size == 1:
+                    self._scalars[node] = self._assign(value)
+                    return
+                self.write(f"work[{start} + i] = {value}")
+        elif node.op == "stack":
+            start = self.reserve(node.size)
+            for part, offset in zip(node.args, _running_sums(arg.size for arg in node.args), strict=False):
+                self.each(part.size, [part], f"work[{start + offset} + i] = {{}}".format)
+        elif node.op == "cumsum":
+            start, running = self.reserve(node.size), self._assign("0.0")
+            self.each(node.size, [first], f"{running} += {{}}; work[{start} + i] = {running}".format)
+        elif node.op == "scatter":
+            start = self._zeros(node.size)
+            with self._loop("i", first.size):
+                place, (value,) = self._place(node.args[1], "i"), self._elements([first], "i")
+                self.write(f"work[{start} + {place}] += {value}")
+        else:
+            start = self._matmul(node)
+        self._in_work[node] = start
+
+    def _zeros(self, size: int) -> int:
+        start = self.reserve(size)
+        self.write(f"fill(at(work, {start}), 0.0, {size})")
+        return start
+
+    def _matmul(self, node: Node) -> int:
+        form, (left, right) = linear.Product(*node.index), map(self._stored, node.args)
+        (left_row, left_inner), (right_inner, right_column) = form.strides
+        start = self._zeros(node.size)
+        cell = f"work[{start} + {form.columns} * i + q]"
+        self.open(f"for i in range({form.rows}):")
+        if left_inner == right_inner == 1 and form.inner > 1:
+            factors = f"at({left}, {left_row} * i), at({right}, {right_column} * q)"
+            self.write(f"for q in range({form.columns}): {cell} = dot({factors}, {form.inner})")
+        else:
+            self.open(f"for p in range({form.inner}):")
+            factor = self._assign(f"{left}[{left_row} * i + {left_inner} * p]")
+            other = f"{right}[{right_inner} * p + {right_column} * q]"
+            self.write(f"for q in range({form.columns}): {cell} += {factor} * {other}")
+            self.close()
+        self.close()
+        return start
+
     def _reduce(self, node: Node) -> str:
         vector = node.args[0]
         if node.op == "call":
             return self._call(node)
+        if node.op == "logsumexp":
+            largest = graph.apply("largest", vector)
+            powers = graph.apply("sum", graph.apply("exp", vector - largest))
+            return self.scalar(largest + graph.apply("log", powers))
         if node.op in ("largest", "largest_at"):
             best, where = self._assign("-math.inf"), self._assign("0.0")
             update = "{1} = choose({2} > {0}, float(i), {1}); {0} = greater({2}, {0})"
@@ -258,7 +338,7 @@ class Body:
 
     def _elements(self, nodes: Sequence[Node], loop: str) -> list[str]:
         names: dict[Node, str] = {}
-        for node in graph.ordered(nodes, lambda other: other.size > 1):
+        for node in graph.ordered(nodes, lambda other: other.size > 1 and other not in self._in_work):
             names[node] = self._scalars[node] if node.size == 1 else self._value(node, names, loop)
         return [names[node] for node in nodes]
 
@@ -268,25 +348,58 @@ class Body:
         if node.op in FUNCTIONS:
             args = ((names or self._scalars)[arg] for arg in node.args)
             return self._assign(FUNCTIONS[node.op].code.format(*args))
-        position = self._position(node.index, loop)
-        if node.op == graph.POSITION:
-            return self._assign(f"float({position})")
-        array, offset = (
-            ("work", self._call_slopes[node.args[0]]) if node.args else self._module.places[node.op]
-        )
-        place = offset + node.index[0] if node.size == 1 else f"{offset} + {position}"
-        return self._assign(f"{array}[{place}]")
+        if node in self._in_work:
+            return self._assign(f"work[{self._in_work[node]} + {loop}]")
+        return self._assign(self._entry(node, loop))
 
-    def _position(self, index: graph.Index, loop: str) -> str:
+    def _entry(self, leaf: Node, number: str) -> str:
+        """An entry of a leaf, or of the slopes that a user's function gave."""
+        position = self._position(leaf.index, number)
+        if leaf.op == graph.POSITION:
+            return f"float({position})"
+        array, offset = (
+            ("work", self._call_slopes[leaf.args[0]]) if leaf.args else self._module.places[leaf.op]
+        )
+        return f"{array}[{offset} + {position}]"
+
+    def _place(self, positions: Node, loop: str) -> str:
+        if positions.op == graph.POSITION:
+            return f"({self._position(positions.index, loop)})"
+        return f"int({self._elements([positions], loop)[0]})"
+
+    def _position(self, index: graph.Index, number: str) -> str:
+        """Code for `index[number]`."""
+        if len(index) == 1:
+            return str(index[0])
         if isinstance(index, range):
-            return f"{index.start} + {loop}" if index.step == 1 else f"{index.start} + {index.step} * {loop}"
-        tables = self._module.tables
-        return tables.setdefault(index, f"INDEX{len(tables)}") + f"[{loop}]"
+            return (
+                f"{index.start} + {number}" if index.step == 1 else f"{index.start} + {index.step} * {number}"
+            )
+        if len(index) > _MOST_HELD and (grid := _as_grid(index)):
+            length, down, across = grid
+            return f"{index[0]} + {down} * ({number} // {length}) + {across} * ({number} % {length})"
+        tables, choices = self._module.tables, []
+        for first in range(0, len(index), _LONGEST_TABLE):
+            table = tables.setdefault(index[first : first + _LONGEST_TABLE], f"INDEX{len(tables)}")
+            choices.append(
+                f"{table}[{number} - {first}] if {number} >= {first}" if first else f"{table}[{number}]"
+            )
+        return f"({' else '.join(reversed(choices))})"
 
     def _assign(self, expression: str) -> str:
         self._locals += 1
         self.write(f"v{self._locals} = {expression}")
         return f"v{self._locals}"
+
+
+def _as_grid(index: tuple[int, ...]) -> tuple[int, int, int] | None:
+    """If the positions walk a matrix: the length of its rows, and the steps down and across."""
+    positions = np.array(index) - index[0]
+    turns = np.flatnonzero(np.diff(positions) != positions[1])
+    length, down = (int(turns[0]) + 1, int(positions[turns[0] + 1])) if len(turns) else (len(index), 0)
+    row, column = np.divmod(np.arange(len(index)), length)
+    is_grid = np.array_equal(positions, down * row + positions[1] * column)
+    return (length, down, int(positions[1])) if is_grid else None
 
 
 def is_run(leaf: Node) -> bool:

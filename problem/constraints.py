@@ -128,5 +128,5 @@ def _ball(excess: Node, sign: dict[Node, int]) -> Ball | None:
 def _ball_of(order: int, inside: Node, radius: Node) -> Ball | None:
     varying = [node for node in graph.ordered([inside]) if graph.VARIABLE in node.reads]
     one_leaf = sum(node.op == graph.VARIABLE for node in varying) == 1
-    diagonal = one_leaf and all(node.size == inside.size for node in varying)
+    diagonal = one_leaf and all(node.size == inside.size and node.op not in graph.LINEAR for node in varying)
     return Ball(order, inside, radius) if diagonal and is_affine(inside) else None

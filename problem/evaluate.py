@@ -4,20 +4,23 @@ Every value is a 2-D array: a row for each record (or one row) and a column for 
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from quasigrad.problem import graph
-from quasigrad.problem.derivatives import jacobian
+from quasigrad.problem.derivatives import Piece, pieces
 from quasigrad.problem.functions import FUNCTIONS
 from quasigrad.problem.graph import Node
+from quasigrad.problem.linear import NUMPY_FORMS, every
 
 Floats: TypeAlias = NDArray[np.float64]
 UserFunction: TypeAlias = Callable[[Floats, Floats], float]
 # The array behind each leaf kind: 1-D, or 2-D with a row for each record.
 Inputs: TypeAlias = Mapping[str, Floats]
+_MOST_IN_SLAB = 2**22  # numbers of one node, however wide it is
 
 
 def evaluate(
@@ -45,6 +48,8 @@ def _compute(
         args = [values[arg] for arg in node.args]
         if node.op in FUNCTIONS:
             values[node] = FUNCTIONS[node.op].numpy(*args)
+        elif node.op in NUMPY_FORMS:
+            values[node] = NUMPY_FORMS[node.op](node, *args)
         elif node.op == "call":
             values[node], call_slopes[node] = _call(functions[int(node.detail)], args)
         elif node.op == "call_slope":
@@ -84,14 +89,12 @@ class Linearization:
         width, height = sum(widths.values()), 0
         self._blocks: list[_Block] = []
         for root in roots:
-            rows = np.arange(height, height := height + root.size)
-            self._blocks.append(
-                _Block(rows, np.array([width]), root, graph.ONE)
-            )  # values go in a last column
-            for leaf, down, across in jacobian(root, widths):
-                self._blocks.append(
-                    _Block(rows, first_column[leaf.op] + np.asarray(leaf.index), down, across)
-                )
+            values, rows = root.args if root.op == "scatter" else (root, every(root.size))
+            in_last_column = Piece(every(1), rows, values, every(1), graph.ONE)
+            self._blocks.append(_Block.of(in_last_column, height, width))
+            for piece in pieces(root, widths):
+                self._blocks.append(_Block.of(piece, height, first_column[piece.leaf.op]))
+            height += root.size
         self._shape = height, width + 1
         self._plans: dict[frozenset[str], _Plan] = {}
 
@@ -107,17 +110,36 @@ class Linearization:
 
 
 class _Block(NamedTuple):
-    """`scale * outer(down, across)`, or with no `across` the diagonal `scale * down`, and where it goes."""
+    """`scale * outer(down, across)`, or with no `across` the diagonal `scale * down`, and where it goes.
+
+    The shifts are added to the rows and columns, for positions that depend on data.
+    """
 
     rows: NDArray[np.intp]
     columns: NDArray[np.intp]
     down: Node
     across: Node | None
     scale: Node = graph.ONE
+    row_shift: Node = graph.ZERO
+    column_shift: Node = graph.ZERO
 
     @property
     def factors(self) -> list[Node]:
         return [self.down, self.across or graph.ONE, self.scale]
+
+    @property
+    def moves(self) -> bool:
+        return self.row_shift is not graph.ZERO or self.column_shift is not graph.ZERO
+
+    @staticmethod
+    def of(piece: Piece, first_row: int, first_column: int) -> "_Block":
+        def split(positions: Node, first: int) -> tuple[NDArray[np.intp], Node]:
+            if positions.op == graph.POSITION:
+                return first + np.asarray(positions.index), graph.ZERO
+            return np.full(positions.size, first), positions
+
+        (rows, row_shift), (columns, shift) = split(piece.rows, first_row), split(piece.places, first_column)
+        return _Block(rows, columns, piece.down, piece.across, graph.ONE, row_shift, shift)
 
     def peeled(self) -> "_Block":
         """With scalar factors moved into `scale`, so that no record times a vector is ever stored."""
@@ -129,7 +151,7 @@ class _Block(NamedTuple):
             if core.size == 1:
                 scale, core = scale * core, graph.ONE
             cores.append(core)
-        return _Block(self.rows, self.columns, cores[0], self.across and cores[1], scale)
+        return self._replace(down=cores[0], across=self.across and cores[1], scale=scale)
 
 
 class _Plan:
@@ -146,21 +168,24 @@ class _Plan:
 
         small, large = [], []
         for block in blocks:
-            if any(map(varies, block.factors)) or (
-                block.across and len(block.rows) * len(block.columns) > 4096
-            ):
+            is_wide = block.across and len(block.rows) * len(block.columns) > 4096
+            if is_wide or block.moves or any(map(varies, block.factors)):
                 large.append(block.peeled())
             else:
                 small.append(block)
-        factors = graph.rewrite((node for block in large for node in block.factors), fused, varies)
-        self._large = [(block, factors[3 * at : 3 * at + 3]) for at, block in enumerate(large)]
+        nodes = (node for block in large for node in (*block.factors, block.row_shift, block.column_shift))
+        factors = graph.rewrite(nodes, fused, varies)
+        self._large = [(block, factors[5 * at : 5 * at + 5]) for at, block in enumerate(large)]
         order = graph.ordered(factors, varies)
         self._varying, self._given = [*filter(varies, order)], [node for node in order if not varies(node)]
-        self._slab = min(max(2048, 2**20 // max((node.size for node in self._varying), default=1)), 8192)
+        moving = (len(b.rows) * (len(b.columns) if b.across else 1) for b in large if b.moves)
+        widest = max([1, *moving, *(node.size for node in self._varying)])
+        self._slab = max(1, min(max(2048, 2**20 // widest), 8192, _MOST_IN_SLAB // widest))
+        self._overlapping = {at for at, block in enumerate(large) if _overlaps(block)}
         self._per_record, self._shape = per_record, shape
         self._fixed = _Registers([*self._given, *(node for block in small for node in block.factors)])
         entries = [np.zeros((3, 0), dtype=np.intp)]
-        for rows, columns, down, across, _ in small:
+        for rows, columns, down, across, *_ in small:
             cells = (rows[:, None] if across else rows) * shape[1] + columns
             downs = self._fixed.slots(down)[:, None] if across else self._fixed.slots(down)
             parts = np.broadcast_arrays(cells, downs, self._fixed.slots(across or graph.ONE))
@@ -183,14 +208,35 @@ class _Plan:
             part = slice(first, first + slab)
             cut = {kind: inputs[kind][part] for kind in self._per_record if len(inputs[kind]) > 1}
             _compute(self._varying, values, {**inputs, **cut}, None, functions)
-            for at, (_, (down, across, scale)) in enumerate(self._large):
-                totals[at] += _summed_outer(shares[part] * values[scale][:, 0], values[down], values[across])
-        for (block, _), total in zip(self._large, totals, strict=True):
-            if block.across:
-                matrix[block.rows[:, None], block.columns] += total
+            for at, (block, nodes) in enumerate(self._large):
+                down, across, scale, *shifts = (values[node] for node in nodes)
+                if block.moves:
+                    _add_moving(matrix, block, shares[part, None] * scale * down, across, *shifts)
+                else:
+                    totals[at] += _summed_outer(shares[part] * scale[:, 0], down, across)
+        for at, ((block, _), total) in enumerate(zip(self._large, totals, strict=True)):
+            cells = (block.rows[:, None] if block.across else block.rows), block.columns
+            if at in self._overlapping:
+                np.add.at(matrix, cells, total if block.across else np.ravel(total))
             else:
-                matrix[block.rows, block.columns] += np.ravel(total)
+                matrix[cells] += total if block.across else np.ravel(total)
         return matrix
+
+
+def _overlaps(block: _Block) -> bool:
+    """Whether two of the block's entries may go to one cell."""
+    return any(len(np.unique(positions)) < len(positions) for positions in (block.rows, block.columns))
+
+
+def _add_moving(
+    matrix: Floats, block: _Block, down: Floats, across: Floats, row_shift: Floats, column_shift: Floats
+) -> None:
+    corners = (block.rows + row_shift.astype(np.intp)) * matrix.shape[1]
+    columns = block.columns + column_shift.astype(np.intp)
+    if block.across:
+        corners, columns, down = corners[:, :, None], columns[:, None], down[:, :, None] * across[:, None]
+    cells, terms = np.broadcast_arrays(corners + columns, down)
+    np.add.at(matrix.reshape(-1), cells.ravel(), terms.ravel())
 
 
 def _summed_outer(shares: Floats, down: Floats, across: Floats) -> Floats:
@@ -230,7 +276,9 @@ class _Registers:
                 args = [self._gather(nodes, place) for place in range(len(nodes[0].args))]
                 self._steps.append((out, FUNCTIONS[op].numpy, args))
             else:
-                self._steps += [(self.span(n), _REDUCTIONS[op], [self.slots(n.args[0])[None]]) for n in nodes]
+                for node in nodes:
+                    form = _REDUCTIONS.get(op) or partial(NUMPY_FORMS[op], node)
+                    self._steps.append((self.span(node), form, [self.slots(arg)[None] for arg in node.args]))
 
     def span(self, node: Node) -> slice:
         return slice(self._first[node], self._first[node] + node.size)
@@ -258,10 +306,16 @@ def _dot(a: Floats, b: Floats) -> Floats:
     return np.asarray(b @ a[0] if len(a) == 1 else a @ b[0] if len(b) == 1 else np.einsum("ij,ij->i", a, b))
 
 
+def _logsumexp(a: Floats) -> Floats:
+    largest = a.max(axis=1)
+    return np.asarray(largest + np.log(np.exp(a - largest[:, None]).sum(axis=1)))
+
+
 _REDUCTIONS: dict[str, Callable[..., Floats]] = {
     "sum": lambda a: a.sum(axis=1),
     "dot": _dot,
     "norm": lambda a: np.sqrt((a * a).sum(axis=1)),
+    "logsumexp": _logsumexp,
     "largest": lambda a: a.max(axis=1),
     "largest_at": lambda a: a.argmax(axis=1) * 1.0,
 }

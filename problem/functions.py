@@ -39,7 +39,8 @@ def _flat(result: Node, *args: Node) -> tuple[None, ...]:
 
 
 def _comparison(numpy: Callable[..., Any], sign: str) -> Function:
-    return Function(lambda a, b: numpy(a, b) * 1.0, f"choose({{0}} {sign} {{1}}, 1.0, 0.0)", _flat, (0, 0))
+    code = f"choose({{0}} {sign} {{1}}, 1.0, 0.0)"
+    return Function(lambda a, b: numpy(a, b) * 1.0, code, _flat, (0, 0), nonnegative=True)
 
 
 def _either(first: Node) -> tuple[Node, Node]:
@@ -69,6 +70,11 @@ FUNCTIONS: dict[str, Function] = {
     "negate": Function(np.negative, "-{0}", lambda y, a: (-1,), (-1,)),
     "multiply": Function(np.multiply, "{0} * {1}", lambda y, a, b: (b, a), (0, 0)),
     "divide": Function(np.divide, "{0} / {1}", lambda y, a, b: (1 / b, -(y / b)), (0, 0)),
+    "floor": Function(np.floor, "np.floor({0})", _flat, (1,), public=True),
+    "floor_divide": Function(np.floor_divide, "{0} // {1}", _flat, (0, 0)),
+    "remainder": Function(
+        np.remainder, "{0} % {1}", lambda y, a, b: (1, -apply("floor_divide", a, b)), (0, 0)
+    ),
     "square": Function(np.square, "{0} * {0}", lambda y, a: (a + a,), nonnegative=True),
     "power": Function(np.power, "power({0}, {1})", _power_slopes, (0, 0)),
     "abs": Function(np.abs, "abs({0})", lambda y, a: (apply("sign", a),), public=True, nonnegative=True),
@@ -126,6 +132,20 @@ FUNCTIONS: dict[str, Function] = {
     "and": Function(np.multiply, "{0} * {1}", _flat, (1, 1), nonnegative=True),
     "or": Function(np.maximum, "greater({0}, {1})", _flat, (1, 1), nonnegative=True),
     "not": Function(lambda a: 1 - a, "1.0 - {0}", _flat, (-1,), nonnegative=True),
+    # safe_index(index, size) is 0 for an index out of range, and range_check(index, safe) is then NaN.
+    "safe_index": Function(
+        lambda a, size: np.where((a >= 0) & (a < size) & (a == np.floor(a)), a, 0.0),
+        "choose(({0} >= 0.0) & ({0} < {1}) & ({0} == np.floor({0})), {0}, 0.0)",
+        _flat,
+        (0, 0),
+    ),
+    "range_check": Function(
+        lambda a, safe: np.where(a == safe, 0.0, np.nan),
+        "choose({0} == {1}, 0.0, math.nan)",
+        _flat,
+        (0, 0),
+        nonnegative=True,
+    ),
     # The rest appear only in derivatives and in smoothed kinks.
     "sign": Function(np.sign, "choose({0} > 0.0, 1.0, choose({0} < 0.0, -1.0, 0.0))", _flat),
     "clamp": Function(lambda a, limit: np.clip(a, -limit, limit), "clip({0}, -{1}, {1})", _flat, (1, 0)),

@@ -1,14 +1,15 @@
 """The typed graph that formulas are parsed into.
 
 A node is a scalar or a vector of known size. Equal nodes are one object, so sharing is found by
-identity. Indexing is pushed down to the leaves as the graph is built, so no operation ever slices.
+identity. Indexing is pushed down through elementwise operations as the graph is built, so that only the
+entries in use are computed. `shapes.py` lays matrices over the vectors.
 """
 
 from __future__ import annotations
 
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 Index: TypeAlias = range | tuple[int, ...]
@@ -26,7 +27,10 @@ WIDTH = "width"  # smoothing widths
 POSITION = "position"  # the index itself, as numbers
 LITERAL = "literal"  # a number that the rules of calculus bring in, kept in `detail`
 
-REDUCTIONS = frozenset({"sum", "norm", "largest", "largest_at", "call"})
+REDUCTIONS = frozenset({"sum", "norm", "logsumexp", "largest", "largest_at", "call"})
+LINEAR = frozenset({"pick", "gather", "scatter", "stack", "cumsum", "matmul"})  # see linear.py
+CONDITIONS = frozenset({"<", "<=", "==", "!=", "and", "or", "not"})
+OF_RECORD_ALONE = frozenset({COLUMN, CONSTANT, "call"})  # what a formula of data may read
 AGGREGATES = frozenset({"mean", "cvar", "optimum"})
 
 
@@ -84,15 +88,19 @@ def make(op: str, args: tuple[Node, ...], size: int, index: Index = (), detail: 
             node = _interned[key] = Node()
             node.op, node.args, node.size, node.index, node.detail = op, args, size, index, detail
             own = {op} if not args or op in AGGREGATES or op == "call" else set()
-            node.reads = frozenset(own.union(*(arg.reads for arg in args)) - {LITERAL})
+            node.reads = frozenset(own.union(*(arg.reads for arg in args)) - {LITERAL, POSITION})
     return node
 
 
 def leaf(kind: str, index: Iterable[int]) -> Node:
+    positions = _as_index(index)
+    return make(kind, (), len(positions), positions)
+
+
+def _as_index(index: Iterable[int]) -> Index:
     positions = index if isinstance(index, range) else tuple(index)
     run = range(positions[0], positions[0] + len(positions))
-    consecutive = len(positions) == 1 or positions == run or positions == tuple(run)
-    return make(kind, (), len(positions), run if consecutive else positions)
+    return run if len(positions) == 1 or positions == run or positions == tuple(run) else positions
 
 
 def span(kind: str, start: int, size: int) -> Node:
@@ -113,7 +121,7 @@ def apply(op: str, *operands: Operand) -> Node:
         return args[args[0] is ONE]
     if op == "negate" and args[0].op == "negate":
         return args[0].args[0]
-    if op in ("sum", "largest") and args[0].size == 1:
+    if op in ("sum", "largest", "logsumexp") and args[0].size == 1:
         return args[0]
     if op == "sum" and args[0].op == "mean":
         return apply("mean", apply("sum", args[0].args[0]))  # one average to keep instead of many
@@ -141,7 +149,7 @@ def ordered(roots: Iterable[Node], descend: Callable[[Node], bool] = lambda node
 def with_args(node: Node, args: tuple[Node, ...]) -> Node:
     if args == node.args:
         return node
-    if node.op in ("call", "call_slope"):
+    if node.op in ("call", "call_slope") or node.op in LINEAR:
         return make(node.op, args, node.size, node.index, node.detail)
     return apply(node.op, *args)
 
@@ -164,13 +172,40 @@ def substitute(roots: Iterable[Node], replacements: Mapping[Node, Node]) -> list
     return rewrite(roots, lambda node, copy: replacements.get(node, copy), lambda n: n not in replacements)
 
 
-def select(vector: Node, part: slice) -> Node:
+def is_elementwise(node: Node) -> bool:
+    """Whether this is a vector whose every entry comes from the same entry of its arguments."""
+    return node.size > 1 and bool(node.args) and node.op not in LINEAR and node.op != "call_slope"
+
+
+def select(vector: Node, part: slice | Sequence[int]) -> Node:
     """vector[part], which must not be empty."""
+    positions = _as_index(range(vector.size)[part] if isinstance(part, slice) else part)
+    if positions == range(vector.size):
+        return vector
+    # A leaf that may be differentiated by never reads one number twice.
+    repeats = isinstance(positions, tuple) and len(set(positions)) < len(positions)
+
+    def passes(node: Node) -> bool:
+        return is_elementwise(node) and not repeats
 
     def cut(node: Node, copy: Node) -> Node:
-        return leaf(node.op, node.index[part]) if node.size > 1 and not node.args else copy
+        if passes(node) or (node.size == 1 and node is not vector):
+            return copy
+        if node.op == "pick":
+            return select(node.args[0], _within(node.index, positions))
+        if node.op == "gather":
+            return make("gather", (node.args[0], select(node.args[1], positions)), len(positions))
+        if not node.args and (node.op in (POSITION, CONSTANT, COLUMN, NEWEST) or not repeats):
+            return leaf(node.op, _within(node.index, positions))
+        return make("pick", (node,), len(positions), positions)
 
-    return rewrite([vector], cut, lambda node: node.size > 1)[0]
+    return rewrite([vector], cut, passes)[0]
+
+
+def _within(index: Index, positions: Index) -> Index:
+    if isinstance(positions, range):
+        return index[positions.start : positions.stop if positions.stop >= 0 else None : positions.step]
+    return tuple(index[at] for at in positions)
 
 
 def reads_record(node: Node) -> bool:

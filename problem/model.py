@@ -3,8 +3,9 @@
 import math
 import os
 import re
+import textwrap
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,12 +19,14 @@ from quasigrad.problem.graph import Node
 from quasigrad.problem.parser import parse_constraint, parse_definition, parse_value
 from quasigrad.problem.row import Row
 from quasigrad.problem.schema import MAX_VECTOR_SIZE, DataSpec, ProblemSpec, validate
-from quasigrad.problem.scope import BUILT_IN_FUNCTIONS, Scope
+from quasigrad.problem.scope import BUILT_IN_FUNCTIONS, MAY_BE_HIDDEN, Scope
+from quasigrad.problem.shapes import Shape, guarded
 from quasigrad.problem.text import read_text
 from quasigrad.problem.tokens import MAX_FORMULA_LENGTH, Source
 
 MAX_TOTAL_LENGTH = 2 * MAX_FORMULA_LENGTH
-Point: TypeAlias = dict[str, float | list[float]]
+_SHOWN = 80  # characters of each part of a repr
+Point: TypeAlias = dict[str, float | list[Any]]
 ProblemSource: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Problem"
 
 
@@ -62,7 +65,7 @@ class Problem:
         spec = self.spec
         totals = {
             "variables": sum(variable.size or 1 for variable in spec.variables.values()),
-            "data": sum(map(_column_count, spec.data.values())),
+            "data": sum(math.prod(_data_shape(entry)) for entry in spec.data.values()),
         }
         for table, total in totals.items():
             if total > MAX_VECTOR_SIZE:
@@ -83,7 +86,7 @@ class Problem:
         if not spec.measured and spec.tuning.model_dump(exclude_defaults=True):
             raise self.error("tuning", "this table needs a list of readings, as in measured = [...].")
         for name in self.functions:
-            if name in BUILT_IN_FUNCTIONS:
+            if name in BUILT_IN_FUNCTIONS and name not in MAY_BE_HIDDEN:
                 raise self.error("functions", f"{name!r} is a built-in function. Choose another name.")
 
     def _check_readings(self) -> None:
@@ -94,21 +97,24 @@ class Problem:
         if not self.columns and not self.readings.is_plain:
             raise self.error("stream", "times and tags are for records, and there is nothing under [data].")
 
-    def _name(self, table: str, key: str, node: Node) -> None:
+    def _name(self, table: str, key: str, node: Node, shape: Shape) -> None:
         if not re.fullmatch(r"[^\W\d]\w*", key):
             raise self.error(table, f"{key!r} cannot stand in a formula. Use letters, digits and _.")
         if key in self.names:
             raise self.error(f"{table}.{key}", "this name is already declared. Rename one of the two.")
-        self.names[key] = node
+        self.names[key], self.shapes[key] = node, shape
 
     def _declare(self, scope: Scope) -> None:
         spec, name = self.spec, self._name
         self.names: dict[str, Node] = scope.names
+        self.shapes: dict[str, Shape] = scope.shapes
+        self.warnings = scope.warnings
         self.slices: dict[str, slice] = {}
         self.size = 0
         for key, variable in spec.variables.items():
             self.slices[key] = slice(self.size, self.size + (variable.size or 1))
-            name("variables", key, graph.span(graph.VARIABLE, self.size, variable.size or 1))
+            name("variables", key, graph.span(graph.VARIABLE, self.size, variable.size or 1), variable.shape)
+            scope.labels[self.names[key]] = variable.names or ()
             self.size = self.slices[key].stop
         self.lower, self.upper = self._per_variable("lower", -math.inf), self._per_variable("upper", math.inf)
         self.max_move = self._per_variable("max_move", math.inf)
@@ -118,28 +124,28 @@ class Problem:
         for key, entry in ({reading: reading for reading in spec.measured} | spec.data).items():
             table = "data" if key in spec.data else "measured"
             try:
-                name(table, key, self._row.declare(key, entry))
+                name(table, key, self._row.declare(key, entry), _data_shape(entry))
             except Misuse as misuse:
                 raise self.error(table, str(misuse)) from None
         for key, value in spec.parameters.items():
-            name("parameters", key, scope.constant(value if isinstance(value, list) else [value]))
+            name("parameters", key, scope.constant(np.ravel(value).tolist()), np.shape(value))
 
     def _per_variable(self, key: str, default: float) -> Floats:
         values = np.full(self.size, default)
         for name, variable in self.spec.variables.items():
             if getattr(variable, key) is not None:
-                values[self.slices[name]] = getattr(variable, key)
+                values[self.slices[name]] = np.ravel(getattr(variable, key))
         return values
 
     def _parse(self, scope: Scope) -> None:
         goal = "minimize" if self.sign == 1 else "maximize"
         kept = [
-            parse_definition(Source(text, f"{self.origin}: stream.keep[{at}]"), scope)
+            parse_definition(Source(text, f"{self.origin}: stream.keep[{at}]"), scope).node
             for at, text in enumerate(self.spec.stream.keep)
         ]
         for key, text in self.spec.definitions.items():
             source = Source(text, f"{self.origin}: definitions.{key}")
-            self._name("definitions", key, parse_definition(source, scope))
+            self._name("definitions", key, *parse_definition(source, scope))
         value = parse_value(Source(self.formula, f"{self.origin}: {goal}"), scope)
         if value.size > 1:
             raise self.error(goal, f"this is a vector of size {value.size}. Reduce it with sum, dot or max.")
@@ -153,14 +159,16 @@ class Problem:
         self.columns = self._row.names(self.readings)
         settled = dict(zip(roots, graph.substitute(roots, moved) if moved else roots, strict=True))
         self.cost = settled[value] if self.sign == 1 else -settled[value]
-        self.definitions = {key: settled[scope.names[key]] for key in self.spec.definitions}
+        self.definitions = {key: guarded(settled[scope.names[key]]) for key in self.spec.definitions}
         self.names |= self.definitions
         parameters = {name: scope.names[name] for name in self.spec.parameters if name != "k"}
         self.schedules: dict[str, Node] = {}
         for key in ("step", "penalty", "smoothing"):
             if (text := getattr(self.spec.method, key)) is not None:
                 source = Source(text, f"{self.origin}: method.{key}")
-                self.schedules[key] = parse_value(source, Scope(parameters, (), scope.constants))
+                self.schedules[key] = parse_value(
+                    source, Scope(parameters, (), scope.constants, shapes=self.shapes)
+                )
                 if self.schedules[key].size > 1:
                     raise self.error(f"method.{key}", "a schedule gives one number for each k.")
         self.constants = np.array(scope.constants, dtype=float)
@@ -254,24 +262,50 @@ class Problem:
             raise self.error(name, f"no formula uses this name.{suggestion(name, before.names)}")
 
     def named(self, x: Floats) -> Point:
-        """The user's variables by name, with a list for each vector."""
+        """The user's variables by name, with a list for each vector and a list of rows for each matrix."""
         values = x[: self.size].tolist()
-        variables = self.spec.variables
-        return {
-            name: values[at] if variables[name].size else values[at.start] for name, at in self.slices.items()
-        }
+        point: Point = {}
+        for name, at in self.slices.items():
+            shape = self.shapes[name]
+            point[name] = (
+                x[at].reshape(shape).tolist() if len(shape) == 2 else values[at if shape else at.start]
+            )
+        return point
 
     def flat(self, point: Mapping[str, Any]) -> Floats:
         """The inverse of `named`."""
         x = np.empty(self.size)
         for name, at in self.slices.items():
             try:
-                x[at] = point[name]
+                x[at].reshape(self.shapes[name] or 1)[:] = point[name]
             except (KeyError, TypeError, ValueError, OverflowError):
                 x[at] = math.nan
             if not np.all(np.isfinite(x[at])):
                 raise QuasigradError(f"the point needs {at.stop - at.start} finite number(s) for {name!r}.")
         return x
+
+    def labels(self, name: str) -> list[str]:
+        """What tables call each entry of a variable or a definition: `w[2]`, `W[0, 1]` or `shift[Winter]`."""
+        variable = self.spec.variables.get(name)
+        entries = (variable and variable.names) or (
+            ", ".join(map(str, at)) for at in np.ndindex(self.shapes[name])
+        )
+        return [f"{name}[{entry}]" for entry in entries] if self.shapes[name] else [name]
+
+    def __repr__(self) -> str:
+        def listed(names: Iterable[str]) -> str:
+            shown = (name + (str(list(self.shapes[name])) if self.shapes[name] else "") for name in names)
+            return textwrap.shorten(", ".join(shown), _SHOWN, placeholder=" ...")
+
+        formula = " ".join(self.formula.split())
+        formula = formula if len(formula) <= _SHOWN else f"{formula[:_SHOWN]}..."
+        parts = [
+            f"{'minimize' if self.sign == 1 else 'maximize'} {formula} over {listed(self.spec.variables)}"
+        ]
+        parts += [f"{len(self.constraints)} constraint(s)"] * bool(self.constraints)
+        tables = {"data": self.spec.data.keys(), "measured": self.spec.measured}
+        parts += [f"{table} {listed(names)}" for table, names in tables.items() if names]
+        return f"<Problem: {'; '.join(parts)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (self.to_dict(), self.functions, self.origin)
@@ -281,8 +315,9 @@ def _rebuild(content: dict[str, Any], functions: dict[str, UserFunction], origin
     return Problem(content, functions=functions, origin=origin)
 
 
-def _column_count(entry: str | list[str] | DataSpec) -> int:
-    return len(entry.columns) if isinstance(entry, DataSpec) else 1 if isinstance(entry, str) else len(entry)
+def _data_shape(entry: str | list[str] | DataSpec) -> Shape:
+    columns = entry.column if isinstance(entry, DataSpec) else entry
+    return () if isinstance(columns, str) else (len(columns),)
 
 
 def _spelled(value: Any) -> Any:

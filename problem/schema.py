@@ -4,7 +4,7 @@ import math
 import sys
 import zoneinfo
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, KeysView, Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 import numpy as np
@@ -15,12 +15,14 @@ from pydantic import (
     ConfigDict,
     Discriminator,
     Field,
+    SerializerFunctionWrapHandler,
     StrictBool,
     StrictInt,
     StrictStr,
     Tag,
     ValidationError,
     field_validator,
+    model_serializer,
     model_validator,
 )
 
@@ -32,21 +34,19 @@ from quasigrad.problem.tuning import TuningSettings
 
 MAX_VECTOR_SIZE = 100_000
 MAX_CONSTRAINTS = 10_000
-MAX_DEFINITIONS = 10_000
+MAX_DEFINITIONS = 1_000
 LARGEST_NUMBER = 1e100
+_DEEPEST = 7  # tables and lists within one another
 
 
 def _numbers(value: Any) -> float | list[float]:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    items = value if isinstance(value, list | tuple) else [value]
-    if not 0 < len(items) <= MAX_VECTOR_SIZE:
+    items = value if isinstance(value, list) else [value]
+    if not 0 < len(items) <= MAX_VECTOR_SIZE or getattr(value, "size", 0) > MAX_VECTOR_SIZE:
         raise ValueError(f"a list holds from 1 to {MAX_VECTOR_SIZE:,} numbers")
     for item in items:
-        if isinstance(item, bool) or not isinstance(item, int | float | np.integer | np.floating):
+        if isinstance(item, bool) or not isinstance(item, int | float):
             raise ValueError(f"expected a number or a list of numbers, without quotes, not {item!r:.40}")
-        number = item if isinstance(item, int) else float(item)
-        if number != number or (math.inf != abs(number) > LARGEST_NUMBER):
+        if item != item or (math.inf != abs(item) > LARGEST_NUMBER):
             raise ValueError(f"a number must be at most {LARGEST_NUMBER:g} in size, and not nan")
     return [float(item) for item in items] if items is value else float(value)
 
@@ -63,6 +63,30 @@ def _bound(value: Any) -> float | list[float]:
     if isinstance(value, list):
         return _numbers([float(item) if item in ("inf", "-inf") else item for item in value])
     return _numbers(float(value) if isinstance(value, str) and value in ("inf", "-inf") else value)
+
+
+def _or_rows(read: Callable[[Any], float | list[float]]) -> Callable[[Any], Any]:
+    """The same reader, which also takes a matrix as a list of rows."""
+
+    def read_rows(value: Any) -> Any:
+        if not (isinstance(value, list) and value and isinstance(value[0], list)):
+            return read(value)
+        if not all(isinstance(row, list) and len(row) == len(value[0]) for row in value):
+            raise ValueError("the rows of a matrix must all have the same length")
+        if len(value) * len(value[0]) > MAX_VECTOR_SIZE:
+            raise ValueError(f"a matrix holds {MAX_VECTOR_SIZE:,} numbers at most")
+        return list(map(read, value))
+
+    return read_rows
+
+
+def _size(value: Any) -> Any:
+    sizes = value if isinstance(value, list) else [value]
+    if len(sizes) not in (1, 2) or not all(type(size) is int and size >= 1 for size in sizes):
+        raise ValueError("expected a whole number from 1, or [rows, columns] for a matrix")
+    if math.prod(sizes) > MAX_VECTOR_SIZE:
+        raise ValueError(f"a variable has {MAX_VECTOR_SIZE} entries at most")
+    return sizes[0] if len(sizes) == 1 else sizes
 
 
 def _one_or_many(value: Any) -> Any:
@@ -132,7 +156,8 @@ Duration = Annotated[str, BeforeValidator(_duration)]
 Labels = Annotated[list[StrictStr], BeforeValidator(_labels), AfterValidator(_distinct)]
 Columns = Annotated[str | list[str], BeforeValidator(_columns)]
 Numbers = Annotated[float | list[float], BeforeValidator(_finite_numbers)]
-Bound = Annotated[float | list[float], BeforeValidator(_bound)]
+Array = Annotated[float | list[float] | list[list[float]], BeforeValidator(_or_rows(_finite_numbers))]
+Bound = Annotated[float | list[float] | list[list[float]], BeforeValidator(_or_rows(_bound))]
 Texts = Annotated[list[StrictStr], BeforeValidator(_one_or_many)]
 Schedule = Annotated[StrictStr, BeforeValidator(_number_as_formula)]
 
@@ -144,16 +169,36 @@ class Table(BaseModel):
 class VariableSpec(Table):
     lower: Bound | None = None
     upper: Bound | None = None
-    start: Numbers | None = None
-    size: Annotated[StrictInt, Field(ge=1, le=MAX_VECTOR_SIZE)] | None = None
-    max_move: Numbers | None = None
+    start: Array | None = None
+    given_size: Annotated[Annotated[int | list[int], BeforeValidator(_size)] | None, Field(alias="size")] = (
+        None
+    )
+    names: Labels | None = None
+    max_move: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        size = self.given_size or len(self.names or ())
+        return tuple(size) if isinstance(size, list) else (size,) if size else ()
+
+    @property
+    def size(self) -> int | None:
+        """The number of entries, or None for a scalar."""
+        return math.prod(self.shape) if self.shape else None
+
+    @model_serializer(mode="wrap")
+    def _with_keys_as_written(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {key.removeprefix("given_"): value for key, value in serialize(self).items()}
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         for key in ("lower", "upper", "start", "max_move"):
             value = getattr(self, key)
-            if isinstance(value, list) and len(value) != self.size:
-                raise ValueError(f"{key} lists {len(value)} number(s), so it needs size = {len(value)}")
+            if isinstance(value, list) and (shape := np.shape(value)) != self.shape:
+                size = shape[0] if len(shape) == 1 else list(shape)
+                raise ValueError(f"{key} lists {np.size(value)} number(s), so it needs size = {size}")
+        if self.names and self.shape != (len(self.names),):
+            raise ValueError(f"names labels a vector of size {len(self.names)}. Leave size out")
         lower = np.asarray(-math.inf if self.lower is None else self.lower)
         upper = np.asarray(math.inf if self.upper is None else self.upper)
         if np.any((lower > upper) | (lower == math.inf) | (upper == -math.inf)):
@@ -270,7 +315,7 @@ class ProblemSpec(Table):
     variables: Annotated[dict[str, VariableSpec], Field(min_length=1)]
     data: dict[str, DataEntry] = {}
     definitions: Annotated[dict[str, Schedule], Field(max_length=MAX_DEFINITIONS)] = {}
-    parameters: dict[str, Numbers] = {}
+    parameters: dict[str, Array] = {}
     stream: StreamSettings = StreamSettings()
     method: MethodSettings = MethodSettings()
     tuning: TuningSettings = TuningSettings()
@@ -287,6 +332,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 def validate(model: type[Model], content: Mapping[str, Any], origin: str) -> Model:
     """The validated content, or a ProblemError on the most telling fault."""
+    content = _plain(content, _DEEPEST)
     for table, entries in content.items():
         for key in ("minimize", "maximize", "subject_to", "measured"):
             entry = entries.get(key) if isinstance(entries, Mapping) else None
@@ -314,6 +360,26 @@ def validate(model: type[Model], content: Mapping[str, Any], origin: str) -> Mod
     elif fault["type"] == "model_type" and path[0] == "variables":
         cause = f"a variable is a table, such as {path[-1]} = {{ lower = 0, start = 1 }}."
     raise ProblemError(f"{origin}: {place}: {cause}" if place else f"{origin}: {cause}")
+
+
+def _plain(value: Any, depth: int) -> Any:
+    """Lists and numbers in place of the arrays, Series, frames and NumPy scalars of a notebook."""
+    if type(value) in (float, int, str) or not depth:
+        return value
+    if isinstance(value, Mapping):
+        return {key: _plain(item, depth - 1) for key, item in value.items()}
+    if isinstance(value, np.floating):
+        return float(value)
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        if array.dtype.kind in "mM" or array.size > MAX_VECTOR_SIZE:
+            return value  # to be refused as it is: times would turn into numbers
+        value = array.tolist()
+    if isinstance(value, list | tuple | KeysView) or (
+        isinstance(value, range) and not value[MAX_VECTOR_SIZE:]
+    ):
+        return [_plain(item, depth - 1) for item in value]
+    return value
 
 
 _USUAL_KEYS = {

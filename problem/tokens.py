@@ -12,8 +12,8 @@ _TOKEN = re.compile(
       | (?P<number>(?:\d+(?:_\d+)*\.?(?:\d+(?:_\d+)*)?|\.\d+)(?:[eE][-+]?\d+)?)
       | (?P<name>[^\W\d]\w*)
       | (?P<text>"[^"\n]*"|'[^'\n]*')
-      | (?P<sign>\*\*|<=|>=|==|!=|(?!//|=<|=>)[-+*/<>()\[\],:])
-      | (?P<stray>//|=<|=>|.)""",
+      | (?P<sign>\*\*|//|<=|>=|==|!=|[-+*/%@<>()\[\],:])
+      | (?P<stray>=<|=>|.)""",
     re.VERBOSE | re.DOTALL,
 )
 _MENDS = {
@@ -26,9 +26,8 @@ _MENDS = {
     "\N{MINUS SIGN}": "Write a plain -.",
     "\N{EN DASH}": "Write a plain -.",
     "\N{MULTIPLICATION SIGN}": "Write *.",
-    "@": "Write dot(a, b).",
     "|": "Write abs(a), or a or b.",
-    ".": "Functions take no prefix: write exp(a), not np.exp(a).",
+    ".": "Functions take no prefix: write exp(a), not np.exp(a). For M.T @ v, write v @ M.",
     "'": "Close the quotes.",
     '"': "Close the quotes.",
     "&": "Write and.",
@@ -49,18 +48,18 @@ class Source(NamedTuple):
     text: str
     place: str
 
+    def where(self, start: int) -> str:
+        line_number, character = self.text.count("\n", 0, start) + 1, start - self.text.rfind("\n", 0, start)
+        line = f"line {line_number}, " if "\n" in self.text else ""
+        return f"{self.place}, {line}character {character}"
+
     def error(self, start: int, cause: str) -> ProblemError:
         line_start = self.text.rfind("\n", 0, start) + 1
         line_end = self.text.find("\n", start)
         first = max(line_start, start - 50)
         excerpt = self.text[first : min(start + 40, len(self.text) if line_end < 0 else line_end)]
         printable = "".join(letter if letter.isprintable() else " " for letter in excerpt)
-        line_number = self.text.count("\n", 0, start) + 1
-        line = f"line {line_number}, " if "\n" in self.text else ""
-        return ProblemError(
-            f"{self.place}, {line}character {start - line_start + 1}: {cause}\n"
-            f"    {printable}\n    {' ' * (start - first)}^"
-        )
+        return ProblemError(f"{self.where(start)}: {cause}\n    {printable}\n    {' ' * (start - first)}^")
 
     def tokens(self) -> list[Token]:
         if len(self.text) > MAX_FORMULA_LENGTH:

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from quasigrad import Problem
-from quasigrad.problem import graph
+from quasigrad.penalties.frozen.curvature import Hessian
+from quasigrad.problem import derivatives, graph
 from quasigrad.problem.evaluate import Linearization, evaluate
 from quasigrad.problem.given import GivenLayout
 from quasigrad.problem.native.library import load
@@ -16,18 +17,27 @@ BINARY += [
     "where({0} < {1}, {0} * 2, log({0} - {1} + 1))",
 ]
 REDUCING = ["sum({})", "norm({})", "max({})", "min({})", "({})[1]", "sum(({})[1:])", "dot({}, c)"]
+REDUCING += ["logsumexp({})", "({})[n]", "sum(({})[places][:2])", "({} @ M @ v)", "(M * {})[n, 1]"]
+UNARY += ["(({}) % (7 + s))", "(floor(e) + e // 0.3 + ({0}) * (0 < e < 1 or not {0} > 0))"]
+# Each takes a vector of three, and gives one.
+MIXING = ["(M @ {})", "({} @ M)", "(C @ ({}))", "cumsum({})", "({})[places]", "({})[[2, 0, 0]]"]
+MIXING += ["[s, e, sum({})]", "(M * {})[n]", "(M @ [{}, c, v])[:, n]", "([{}, d] @ M)[1]", "(C[places] @ {})"]
 
 
 def random_formula(rng, depth, vector):
     if depth == 0:
         return rng.choice(
-            ["v", "u[1:]", "u[::-1][:3]", "c", "d"] if vector else ["s", "v[2]", "u[0]", "0.7", "e"]
+            ["v", "u[1:]", "u[::-1][:3]", "c", "d", "M[n]", "u[places]"]
+            if vector
+            else ["s", "v[2]", "u[0]", "0.7", "e", "u[n + 1]"]
         )
     kind = rng.integers(3)
     if kind == 0:
         return rng.choice(UNARY).format(random_formula(rng, depth - 1, vector))
     if kind == 1 and not vector:
         return rng.choice(REDUCING).format(random_formula(rng, depth - 1, True))
+    if kind == 1:
+        return rng.choice(MIXING).format(random_formula(rng, depth - 1, True))
     sides = [
         random_formula(rng, depth - 1, vector),
         random_formula(rng, depth - 1, vector and rng.random() < 0.5),
@@ -41,9 +51,10 @@ def bodies_of(formulas):
         {
             "minimize": "s",
             "subject_to": [f"mean({formula} + 0 * e) <= 0" for formula in formulas],
-            "variables": {"s": {}, "v": {"size": 3}, "u": {"size": 4}},
+            "variables": {"s": {}, "v": {"size": 3}, "u": {"size": 4}, "M": {"size": [3, 3]}},
             "data": {"e": "e", "d": ["f", "e", "g"]},
-            "parameters": {"c": [0.3, -1.1, 0.6]},
+            "parameters": {"c": [0.3, -1.1, 0.6], "C": [[0.2, 0, 1], [-1, 0.5, 0.4], [0.1, 0.9, -0.3]]},
+            "definitions": {"places": "floor(10 * d) % 3", "n": "places[0]"},
         }
     )
     return problem, [constraint.excess.args[0].args[0] for constraint in problem.constraints]
@@ -69,20 +80,92 @@ def test_derivatives_match_finite_differences_on_random_formulas(seed):
     np.testing.assert_allclose(jacobian, np.transpose(differences), rtol=1e-5, atol=1e-6)
 
 
-def test_generated_code_agrees_with_numpy_on_random_formulas():
+@pytest.mark.parametrize(
+    "formulas",
+    [
+        [random_formula(np.random.default_rng(seed), 3, seed % 2) for seed in range(4)],
+        [form.format("v") for form in UNARY],
+        [form.format("v") for form in REDUCING],
+        [form.format("v", "d") for form in BINARY],
+        [form.format("v") for form in MIXING],
+        ["norm(cumsum(v @ M)[places])", "logsumexp(M @ [M[n], v, d])", "norm((M @ v)[[0, 0, 2]])"],
+    ],
+    ids=["random", "unary", "reducing", "binary", "mixing", "transposes"],
+)
+def test_generated_code_agrees_with_numpy(formulas):
     rng = np.random.default_rng(99)
-    formulas = [random_formula(rng, 3, index % 2) for index in range(6)]
-    formulas += [form.format("v") for form in UNARY + REDUCING] + [form.format("v", "d") for form in BINARY]
-    problem, bodies = bodies_of(formulas)
-    layout = GivenLayout(problem)
+    assert_generated_code_agrees(*bodies_of(formulas), rng.normal(size=(5, 3)))
+
+
+def test_generated_code_walks_large_matrices():
+    rng = np.random.default_rng(0)
+    problem = Problem(
+        {
+            "minimize": "0",
+            "subject_to": ["A @ sin(v[:40]) <= 0", "cumsum(sin(v)) <= 0"],
+            "variables": {"v": {"size": 450}},
+            "parameters": {"A": rng.normal(size=(30, 40))},
+        }
+    )
+    assert_generated_code_agrees(problem, [limit.excess for limit in problem.constraints], np.zeros((1, 0)))
+
+
+def assert_generated_code_agrees(problem, bodies, rows):
+    layout, rng = GivenLayout(problem), np.random.default_rng(0)
     module = layout.module()
     module.add_sums("terms", bodies, (), {graph.VARIABLE: problem.size})
-    x, rows, weights = rng.normal(size=problem.size), rng.normal(size=(5, 3)), rng.random(5)
+    x, weights = rng.normal(size=problem.size), rng.random(len(rows))
     values, jacobian = numpy_linearization(problem, bodies, x, rows, weights)
     out, given, work = np.zeros(values.size + jacobian.size), layout.array(), np.zeros(module.work)
     library = load(module.source(), module.names)
-    assert library.bind("terms", x, given, x, rows, weights, 5, out, work)() == 5
+    assert library.bind("terms", x, given, x, rows, weights, len(rows), out, work)() == len(rows)
     np.testing.assert_allclose(out / weights.sum(), np.r_[values, jacobian.ravel()], rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_blocks_with_known_positions_add_up_to_the_jacobian(seed):
+    rng = np.random.default_rng(seed)
+    problem, bodies = bodies_of([random_formula(rng, 3, True) for _ in range(25)])
+    x, row = rng.normal(size=problem.size), rng.normal(size=(1, 3))
+    inputs = {graph.VARIABLE: x, graph.CONSTANT: problem.constants, graph.COLUMN: row}
+    for body in bodies:
+        matrix, rows = np.zeros((3, problem.size)), np.arange(3)
+        for leaf, down, across in derivatives.jacobian(body):
+            left, right = (value[0] for value in evaluate([down, across or graph.ONE], inputs))
+            if across is None:
+                np.add.at(matrix, (rows, list(leaf.index)), left)
+            else:
+                np.add.at(matrix, (rows[:, None], list(leaf.index)), np.outer(left, right))
+        np.testing.assert_allclose(matrix, numpy_linearization(problem, [body], x, row)[1], atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_second_derivatives_match_differences_of_the_first(seed):
+    rng = np.random.default_rng(seed)
+    formulas = [f"sin({rng.choice(MIXING).format(random_formula(rng, 2, True))})" for _ in range(12)]
+    problem, bodies = bodies_of(formulas)
+    x, rows, weights = rng.normal(size=problem.size), rng.normal(size=(4, 3)), rng.normal(size=36)
+    inputs = {graph.VARIABLE: x, graph.CONSTANT: problem.constants, graph.COLUMN: rows}
+    slopes = Linearization(bodies, {graph.VARIABLE: problem.size})
+
+    def gradient(point):
+        return weights @ slopes(inputs | {graph.VARIABLE: point})[1]
+
+    differences = [(gradient(x + step) - gradient(x - step)) / 2e-7 for step in 1e-7 * np.eye(problem.size)]
+    hessian = Hessian(bodies, {graph.VARIABLE: problem.size})(inputs, None, weights)
+    np.testing.assert_allclose(hessian, differences, rtol=1e-4, atol=1e-4)
+
+
+def test_an_indexed_term_has_no_loop_over_its_vector():
+    variables = {"v": {"size": 77_777}}
+    problem = Problem(
+        {"minimize": "mean(exp(2 * v)[i] - v[i + 1])", "variables": variables, "data": {"i": "i"}}
+    )
+    module = GivenLayout(problem).module()
+    module.add_sums("terms", [problem.cost.args[0]], (), {graph.VARIABLE: problem.size})
+    assert module.work < 10
+    assert module.source().count("for ") == 1
+    assert "axpy(" not in module.source()
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,7 @@ def test_any_name_keeps_the_users_meaning(name):
         ({"minimize": "v[3]"}, ["from 0 to 2"]),
         ({"minimize": "sum(v[2:1])"}, ["empty"]),
         ({"minimize": "np.exp(x)"}, ["no prefix"]),
-        ({"minimize": "__import__('os')"}, ["no meaning"]),
+        ({"minimize": "__import__('os')"}, ["no function"]),
         ({"minimize": "cvar(usage - x, 95)"}, ["level", "0.95"]),
         ({"minimize": "-cvar(usage - x, 0.9)"}, ["-cvar(-e, level)"]),
         ({"minimize": "x +\n  1e999"}, ["line 2", "too large"]),
