@@ -6,7 +6,7 @@ from quasigrad.penalties.frozen.curvature import Hessian
 from quasigrad.problem import derivatives, graph
 from quasigrad.problem.evaluate import Linearization, evaluate
 from quasigrad.problem.given import GivenLayout
-from quasigrad.problem.native.library import load
+from quasigrad.problem.native.library import interpreted, load
 
 UNARY = ["abs({})", "exp(tanh({}))", "log(1 + ({})**2)", "sqrt(1 + abs({}))", "sin({})", "cos({})", "-({})"]
 UNARY += ["tan(sigmoid({}))", "softplus({})", "(1 + abs({}))**0.75", "tanh({})**3"]
@@ -80,21 +80,24 @@ def test_derivatives_match_finite_differences_on_random_formulas(seed):
     np.testing.assert_allclose(jacobian, np.transpose(differences), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_generated_code_agrees_with_numpy_and_stays_in_bounds(seed):
+    rng = np.random.default_rng(seed)
+    formulas = [random_formula(rng, 3, index % 2) for index in range(15)]
+    with interpreted():
+        assert_generated_code_agrees(*bodies_of(formulas), rng.normal(size=(3, 3)))
+
+
 @pytest.mark.parametrize(
     "formulas",
     [
-        [random_formula(np.random.default_rng(seed), 3, seed % 2) for seed in range(4)],
-        [form.format("v") for form in UNARY],
-        [form.format("v") for form in REDUCING],
-        [form.format("v", "d") for form in BINARY],
-        [form.format("v") for form in MIXING],
-        ["norm(cumsum(v @ M)[places])", "logsumexp(M @ [M[n], v, d])", "norm((M @ v)[[0, 0, 2]])"],
+        [form.format("v") for form in UNARY + REDUCING] + [form.format("v", "d") for form in BINARY],
+        ["norm(cumsum(v @ M)[places])", "logsumexp(M @ [M[n], v, d])", "(M @ v)[[0, 0, 2]]"],
     ],
-    ids=["random", "unary", "reducing", "binary", "mixing", "transposes"],
+    ids=["functions", "linear"],
 )
-def test_generated_code_agrees_with_numpy(formulas):
-    rng = np.random.default_rng(99)
-    assert_generated_code_agrees(*bodies_of(formulas), rng.normal(size=(5, 3)))
+def test_compiled_code_agrees_with_numpy(formulas):
+    assert_generated_code_agrees(*bodies_of(formulas), np.random.default_rng(99).normal(size=(5, 3)))
 
 
 def test_generated_code_walks_large_matrices():
