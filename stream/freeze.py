@@ -97,7 +97,7 @@ def solve_rows(
         weights = 0.5 ** (np.arange(len(rows))[::-1] / stream.half_life)
     rows = np.asfortranarray(rows[-(stream.window or used) :])
     records = Records(rows, weights, rows[-1] if used else np.zeros(0), used or LIMIT_K)
-    solution = Frozen(problem, records, settings, stop).solve(_start(problem, start))
+    solution = Frozen(problem, records, settings, stop).solve(start=_start(problem, start))
     remarks = []
     if graph.STEP in problem.reads and not used:
         remarks.append(f"k was taken as {LIMIT_K:,.0f}, to stand for the limit problem.")
@@ -115,7 +115,7 @@ def solve_rows(
 def solve_history(
     problem: Problem, history: History, method: str = "auto", start: Mapping[str, Any] | None = None
 ) -> Solution:
-    """Solve the problem that an optimizer faces now. `start` is a point by name."""
+    """Solve the problem that an optimizer faces now. `start`, by name, is tried after the problem's own."""
     solution = _frozen(problem, history, method).solve(_start(problem, start))
     if history.complete:
         return solution

@@ -1,4 +1,4 @@
-"""How a point stands against the frozen optimum, in numbers and in a sentence."""
+"""How a point stands against the best that a frozen solve found, in numbers and in a sentence."""
 
 from typing import Any
 
@@ -35,16 +35,21 @@ def compare(instance: Instance, x: Floats, solution: Solution, sample: bool) -> 
         "better": converged and (breaks or not gap <= _NEGLIGIBLE * abs(optimum)),
     }
     facts = dict(plain(facts))
-    return facts | {"summary": " ".join(_sentences(facts, problem.sign, breaks))}
+    return facts | {"summary": " ".join(_sentences(facts, problem.sign, breaks, 1 + solution.restarts))}
 
 
-def _sentences(facts: dict[str, Any], sign: int, breaks: bool) -> list[str]:
+def _sentences(facts: dict[str, Any], sign: int, breaks: bool, starts: int) -> list[str]:
     records = f"{facts['records']:,} records"
     scope = f" on a sample of {records} from the stream" if facts["sample"] else f" on all {records}"
     scope = scope if facts["records"] else ""
     if facts["optimum"] is None:
         return [f"The frozen solve{scope} ended {facts['status']}, so the gap is not known."]
-    said = [f"The frozen optimum{scope} is {facts['optimum']:.7g}."]
+    if facts["is_bound"]:
+        said = [f"The frozen optimum{scope} is {facts['optimum']:.7g}."]
+    else:
+        tried = f"{starts} starts" if starts > 1 else "one start"
+        said = [f"The best local optimum found{scope}, from {tried}, is {facts['optimum']:.7g}."]
+        said.append("A better one may exist.")
     if facts["gap"] is None:
         said.append("The objective is undefined at the iterate.")
     else:

@@ -33,11 +33,11 @@ def shapes(instance: Instance) -> dict[Node, Shape]:
     """The shape of each node as a function of the variables."""
     order = graph.ordered(instance.roots, _varies)
     fixed = [node for node in order if not _varies(node)]
-    values = instance.evaluate(fixed, instance.problem.start)
+    values = instance.evaluate(fixed, instance.start)
     ranges = {node: (value, value) for node, value in zip(fixed, values, strict=True)}
     for node in order:
         if node.op == graph.VARIABLE:
-            ranges[node] = instance.problem.lower[list(node.index)], instance.problem.upper[list(node.index)]
+            ranges[node] = instance.lower[list(node.index)], instance.upper[list(node.index)]
     sign = {
         node: 1 if low.min() >= 0 else -1 if high.max() <= 0 else 0 for node, (low, high) in ranges.items()
     }

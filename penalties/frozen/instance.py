@@ -47,6 +47,8 @@ class Instance:
         optima: Mapping[Node, float],
     ) -> None:
         self.problem, self.records = problem, records
+        self.lower, self.upper = problem.lower, problem.upper
+        self.start, self.given_start = problem.start, problem.given_start
         self.functions = list(problem.functions.values())
         constraints = [problem.constraints[at] for at in chosen]
         roots = [cost, *(constraint.excess for constraint in constraints)]
@@ -93,12 +95,12 @@ class Instance:
 
     def lower_bounds(self) -> Floats:
         """The problem's, raised to 0 for a variable under a log or a root, so that steps stop at its edge."""
-        lower = self.problem.lower.copy()
+        lower = self.lower.copy()
         for node in graph.ordered(self.roots, lambda node: node.op != "where"):
             is_root = node.op == "power" and node.args[1].op == graph.LITERAL and node.args[1].detail % 1
             if (is_root or node.op in ("log", "sqrt")) and node.args[0].op == graph.VARIABLE:
                 at = list(node.args[0].index)
-                lower[at] = np.clip(0, lower[at], self.problem.upper[at])
+                lower[at] = np.clip(0, lower[at], self.upper[at])
         return lower
 
     def evaluate(self, nodes: Sequence[Node], x: Floats, records: Records | None = None) -> list[Floats]:

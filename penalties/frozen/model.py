@@ -11,6 +11,7 @@ from quasigrad.penalties.frozen.convexity import is_convex, shapes
 from quasigrad.penalties.frozen.curvature import Secant
 from quasigrad.penalties.frozen.expansion import Expansion, Formulas
 from quasigrad.penalties.frozen.instance import Instance
+from quasigrad.penalties.frozen.ranges import cost_floor
 from quasigrad.penalties.frozen.sizes import natural_sizes, typical_size
 from quasigrad.penalties.frozen.smoothing import NARROWEST, WIDEST, smoothed
 from quasigrad.penalties.merit import OutOfBudget
@@ -25,6 +26,8 @@ MOST_VARIABLES = 5_000
 MOST_SLOPES = 50_000_000
 _SAMPLE = 2_000
 _CHORD = 0.03
+# A search has run off once it is this many reaches from zero.
+FAR = 1e13
 
 
 @dataclass
@@ -39,6 +42,10 @@ class Tally:
     def spent(self) -> int:
         return sum(self.counts.values())
 
+    @property
+    def is_spent(self) -> bool:
+        return self.spent >= self.limit or self.stop()
+
     @contextmanager
     def unlimited(self) -> Iterator[None]:
         """For finding and scaling a start, without which there would be no point to report."""
@@ -49,7 +56,7 @@ class Tally:
             self.limit, self.stop = kept
 
     def spend(self, kind: str) -> None:
-        if self.spent >= self.limit or self.stop():
+        if self.is_spent:
             raise OutOfBudget
         self.counts[kind] += 1
 
@@ -58,9 +65,10 @@ class Model:
     """Values are the cost and then each excess. Hidden variables, and their ties, follow the user's.
 
     Kinks are rounded over `smoothing` times the spread of their arguments. `begin` starts each run.
+    If `instance` is `original` in other variables, what the formulas prove is read from that.
     """
 
-    def __init__(self, instance: Instance, tally: Tally) -> None:
+    def __init__(self, instance: Instance, tally: Tally, original: Instance | None = None) -> None:
         self.instance, self.tally, self.records = instance, tally, instance.records
         problem = instance.problem
         self._lowered = lowered = lower(instance.roots, problem.size)
@@ -69,10 +77,13 @@ class Model:
         self.equality = np.concatenate([instance.equality, np.ones(sum(tie.size for tie in ties), bool)])
         self._check_size(len(self.equality) + lowered.averages)
         self.lower = np.pad(instance.lower_bounds(), (0, self.size - problem.size), constant_values=-np.inf)
-        self.upper = np.pad(problem.upper, (0, self.size - problem.size), constant_values=np.inf)
+        self.upper = np.pad(instance.upper, (0, self.size - problem.size), constant_values=np.inf)
 
         shape = shapes(instance)
-        self.convex = is_convex(instance, shape)
+        self.convex = (
+            is_convex(instance, shape) if original is None else is_convex(original, shapes(original))
+        )
+        self.floor = cost_floor(original or instance)
         self._sample = instance.records.sample(_SAMPLE)
         self.user_sizes = natural_sizes(instance, shape, self._sample)
 
@@ -122,6 +133,7 @@ class Model:
             self.smoothing /= 100
         self.scales = np.ones(1 + len(self.equality))
         self.origin = self.latest = x
+        self.horizon = FAR * self.reach(x)
         return x
 
     def _on_sample(self, nodes: Sequence[Node], x: Floats) -> list[Floats]:

@@ -13,7 +13,6 @@ from quasigrad.problem.evaluate import Floats
 
 _MOST_STEPS = 200
 _UNDAMPED = 1e12
-_FAR = 1e13
 _ROUNDING = 1e-15
 
 
@@ -30,7 +29,7 @@ def descend(model: Model, merit: Merit, x: Floats, tolerance: float, accuracy: f
     """Step until less can be gained than `tolerance`, or than `accuracy` times the merit."""
     here, radius, gain = model.expand(x), 1.0, math.inf
     foreseen: Floats | None = None
-    horizon = _FAR * model.reach(model.origin)
+    horizon = model.horizon
     for _ in range(_MOST_STEPS if model.exact else _MOST_STEPS + 20 * model.size):
         if not here.is_sound:
             break

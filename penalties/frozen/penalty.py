@@ -62,7 +62,9 @@ def penalise(
             if run.is_unbounded(descent.x, model.values(x)[0]):
                 run.record(method, descent.x, penalty=penalty)
                 return Outcome("unbounded", descent.x)
-            if (penalty := 100 * penalty) > _LARGEST_PENALTY:
+            if not np.any(model.violations(model.values(descent.x)) > 0) and descent.here.is_sound:
+                before = x = descent.x
+            elif (penalty := 100 * penalty) > _LARGEST_PENALTY:
                 break
             continue
 

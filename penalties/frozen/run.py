@@ -1,5 +1,6 @@
 """What the outer methods share: the rounds so far, the tests of a point, and the search for feasibility."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,6 +16,9 @@ from quasigrad.problem.evaluate import Floats
 
 MOST_ROUNDS = 100
 NARROWING = 0.1
+# A cost that has run off is compared at points this many times nearer and farther. Its fall is without end
+# if the second stride gains this share of the first: a logarithm's gains all, and a levelling tail less.
+_STRIDE, _UNDIMINISHED = 1e3, 0.95
 
 
 class Outcome(NamedTuple):
@@ -100,8 +104,14 @@ class Run:
                 return False, x
 
     def is_unbounded(self, far: Floats, cost_before: float) -> bool:
-        """Whether a point that ran off can be made feasible and keep most of its fall."""
+        """Whether the cost falls without end at a point that ran off, and keeps its fall when feasible.
+
+        If it has only levelled out there, the horizon moves on, so that the search can continue.
+        """
         model, here = self.model, self.model.expand(far)
+        if model.floor > -np.inf or not self._keeps_falling(far, here.values[0]):
+            model.horizon = np.maximum(model.horizon, _STRIDE * np.abs(far))
+            return False
         if not here.is_sound:
             return not np.any(model.violations(here.values) > 0)
         fall = cost_before - here.values[0]
@@ -111,3 +121,15 @@ class Run:
             model.violations(here.values) <= 1e-12 * here.magnitudes[1:] + self.allowances(here)
         )
         return bool(feasible and cost_before - here.values[0] > 0.5 * fall > 0)
+
+    def _keeps_falling(self, far: Floats, cost: float) -> bool:
+        """Whether the fall goes on undiminished, or dwarfs the cost at the start and has not levelled out."""
+        model, scale = self.model, self.first_scales[0]
+        gone = np.abs(far) > _STRIDE * model.reach(model.origin)
+        points = [model.clip(np.where(gone, stride * far, far)) for stride in (1 / _STRIDE, _STRIDE)]
+        first, nearer, farther = (model.values(point)[0] for point in (model.origin, *points))
+        if cost - farther > max(_UNDIMINISHED * (nearer - cost), 1e-6 * scale):
+            return True
+        # A fall down a curved valley, or into a pole, cannot be followed along a straight line.
+        is_level = gone.any() and math.isfinite(cost) and abs(farther - cost) < (first - cost) / _STRIDE
+        return bool(first - cost > _STRIDE * max(scale, abs(first)) and not is_level)

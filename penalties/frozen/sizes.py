@@ -50,7 +50,7 @@ def natural_sizes(instance: Instance, shape: dict[Node, Shape], sample: Records)
         votes[kind, list(leaf.index)] += np.isfinite(vote)
     with_offset, without_offset, numbers = np.exp(logs / votes)
     sizes = np.ones(problem.size)
-    for choice in (without_offset, numbers, np.abs(problem.given_start), with_offset):
+    for choice in (without_offset, numbers, np.abs(instance.given_start), with_offset):
         sizes = np.where(choice > 0, choice, sizes)
-    room = problem.upper - problem.lower
+    room = instance.upper - instance.lower
     return np.where(room > 0, np.minimum(sizes, room), sizes)

@@ -29,27 +29,27 @@ def usable(model: Model, start: Floats, rng: np.random.Generator) -> Floats:
 
 
 def _around(model: Model, start: Floats, rng: np.random.Generator) -> Iterator[Floats]:
-    problem = model.instance.problem
+    instance = model.instance
     reach = np.maximum(model.user_sizes, np.abs(start))
-    inward = np.where(problem.upper - start < start - problem.lower, -reach, reach)
+    inward = np.where(instance.upper - start < start - instance.lower, -reach, reach)
     moves = [sign * length * inward for length in (0.1, 0.5, 2, 10, 1e3, 1e6) for sign in (1, -1)]
     moves += [-share * start for share in (0.5, 0.9, 1)]
     for move in moves:
-        yield np.clip(start + move, problem.lower, problem.upper)
+        yield np.clip(start + move, instance.lower, instance.upper)
     for attempt in range(_MOST_TRIES):
         yield scattered(model, start, rng, attempt)
 
 
 def nudges(model: Model, centre: Floats, rng: np.random.Generator) -> list[Floats]:
     """A point just to either side of the centre. From a flat saddle, one of them leads away."""
-    problem = model.instance.problem
+    instance = model.instance
     move = 0.02 * np.maximum(model.user_sizes, np.abs(centre)) * rng.standard_normal(len(centre))
-    return [np.clip(centre + side * move, problem.lower, problem.upper) for side in (1, -1)]
+    return [np.clip(centre + side * move, instance.lower, instance.upper) for side in (1, -1)]
 
 
 def scattered(model: Model, centre: Floats, rng: np.random.Generator, attempt: int) -> Floats:
     """A random point: by turns anywhere between the bounds, and at some distance from the centre."""
-    lower, upper = model.instance.problem.lower, model.instance.problem.upper
+    lower, upper = model.instance.lower, model.instance.upper
     reach = np.maximum(model.user_sizes, np.abs(centre))
     x = centre + (1.0, 3.0, 0.3, 1.0, 10.0)[attempt % 5] * reach * rng.standard_normal(len(centre))
     x = np.where(x < lower, 2 * lower - x, np.where(x > upper, 2 * upper - x, x))

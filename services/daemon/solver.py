@@ -52,7 +52,11 @@ def _solve(problem: "Problem", history: "History", method: str, x: dict[str, Any
     from quasigrad.stream.freeze import certify, solve_history
 
     solution = solve_history(problem, history, method, x)
-    return {"result": solution.to_dict(), "certificate": certify(problem, history, x, solution)}
+    certificate = certify(problem, history, x, solution)
+    if method != "auto" and not solution.is_bound:
+        # A named method makes no wide search. Its point is still the one that would be adopted.
+        certificate = certify(problem, history, x) | {"better": certificate["better"]}
+    return {"result": solution.to_dict(), "certificate": certificate}
 
 
 def _leave_with_daemon() -> None:

@@ -1,0 +1,140 @@
+"""Points that are stationary only because the cost has gone flat, and starts that lead away from them.
+
+A saturated exponential or a peak that misses the data has no slope, and neither has the far end of a
+valley that runs out to infinity. Every test of convergence passes there, though the point is no minimum.
+A variable that matters nowhere, or one that only repeats another, makes no plateau.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from quasigrad.penalties.frozen.model import Model
+from quasigrad.penalties.frozen.run import Run
+from quasigrad.problem.evaluate import Floats
+
+# A change of this share of the cost, over a move of `_PROBE` reaches, is no change.
+_FLAT, _PROBE = 1e-9, 0.1
+# Derivatives may foretell this many times too much, as on the shoulder of an exponential.
+_SUSPECT = 1e3
+# A variable has run off once it is this many times its natural size and its start.
+_RUN_OFF = 1e3
+# Multiples of a flat variable among which its plateau's edge is sought, nearest first.
+_LADDER = [*(3.0 ** (side * rung) for rung in range(1, 13) for side in (-1, 1)), 0.0, -1.0]
+# These tests take evaluations for each variable, so they are kept to so many.
+_MOST_PROBED, _MOST_RANKED = 8, 30
+# Directions whose slopes are a smaller share than this of the largest are taken to repeat others.
+_RANK_TOLERANCE = 1e-6
+# How many reaches away the other points lie at which the rank is taken.
+_ELSEWHERE = (1.0, 3.0, 10.0, 30.0, 100.0, 1e3)
+
+
+class Plateau(NamedTuple):
+    """`flat` marks the user's variables that can change at no cost. `exits` are starts, likeliest first."""
+
+    flat: NDArray[np.bool_]
+    exits: list[Floats]
+
+
+def plateau_at(run: Run, x: Floats, start: Floats) -> Plateau | None:
+    """The plateau that a converged run ended on, if it did. `start` is where the solve began."""
+    ground, count = _Ground(run, x, start), len(start)
+    if ground.cost - run.model.floor <= ground.negligible:
+        return None
+    flat, probes = ground.flat_variables()
+    flat |= ground.valleys(flat)
+    if not flat.any():
+        return None
+    exits = [np.where(flat, start, x[:count])]
+    if probes:
+        change, lowest = min(probes, key=lambda probe: probe[0])
+        exits.insert(0 if change < 0 else 1, lowest[:count])
+    return Plateau(flat, [each for each in exits if not np.array_equal(each, x[:count])])
+
+
+class _Ground:
+    """The cost around a point, in the user's variables that no bound or constraint holds there."""
+
+    def __init__(self, run: Run, x: Floats, start: Floats) -> None:
+        self._model, self._x, self._start = run.model, x, start
+        model, count = run.model, len(start)
+        here, self._reach = model.expand(x), model.reach(x)
+        self.cost = float(here.values[0])
+        # A start on the plateau has no slopes to give a scale, so the height above the floor has a say.
+        height = min(self.cost - model.floor, abs(self.cost)) if model.floor > -np.inf else 0.0
+        self.negligible = _FLAT * max(run.cost_size(self.cost), height)
+        slopes, scales = np.abs(here.slopes) * self._reach, model.scales[1:]
+        active = model.equality | (here.values[1:] > -_SUSPECT * _FLAT * scales)
+        held = np.any(slopes[1:][active] > _FLAT * scales[active, None], axis=0)
+        held |= (model.lower == model.upper) | (_PROBE * slopes[0] > _SUSPECT * self.negligible)
+        self._free = ~held[:count]
+        # Second derivatives over a probe's length. Learnt ones prove nothing, so zeros stand for them.
+        self._bends = np.zeros((count, count))
+        if model.exact and self._free.any():
+            probe = _PROBE * self._reach[:count]
+            bends = model.hessian(here, np.eye(1, len(here.values))[0])[:count, :count]
+            self._bends = np.nan_to_num(bends * probe * probe[:, None])
+
+    def flat_variables(self) -> tuple[NDArray[np.bool_], list[tuple[float, Floats]]]:
+        """Those that have no effect here but have one elsewhere, and the probes that showed it."""
+        x, reach = self._x, self._reach
+        suspects = self._free & (np.abs(np.diag(self._bends)) <= _SUSPECT * self.negligible)
+        flat, level = np.zeros(len(suspects), bool), 0
+        probes: list[tuple[float, Floats]] = []
+        for at in np.flatnonzero(suspects)[:_MOST_PROBED].tolist():
+            nearby = self._moved(at, [x[at] + side * _PROBE * reach[at] for side in (1, -1)])
+            if any(abs(change) <= self.negligible and to[at] != x[at] for change, to in nearby):
+                ladder = self._moved(at, [self._start[at], *np.multiply(_LADDER, x[at] or reach[at])])
+                felt = [probe for probe in ladder if abs(probe[0]) > self.negligible]
+                flat[at], level, probes = bool(felt), level + 1, probes + felt
+        if suspects.all() and level == min(len(suspects), _MOST_PROBED):
+            flat[:] = True  # nothing has an effect here, and yet the cost is above its floor
+        return flat, probes
+
+    def valleys(self, known: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Variables that can change together at no cost, having run off or lost the records' hold."""
+        model, free, found = self._model, self._free & ~known, np.zeros(len(known), bool)
+        far = np.abs(self._x[: len(free)]) > _RUN_OFF * np.maximum(model.user_sizes, np.abs(self._start))
+        can_rank = len(model.records.rows) > 1 and not model.has_kinks and model.size <= _MOST_RANKED
+        if not model.exact or not free.any() or not (can_rank or (far & free).any()):
+            return found
+        sizes, axes = np.linalg.eigh(self._bends[np.ix_(free, free)])
+
+        def moving(bend: float) -> NDArray[np.bool_]:
+            return np.asarray(np.linalg.norm(axes[:, np.abs(sizes) <= bend], axis=1) > _PROBE)
+
+        found[free] = far[free] & moving(_SUSPECT * self.negligible)
+        lost = np.count_nonzero(np.abs(sizes) <= self.negligible)
+        if can_rank and lost and not found.any() and len(sizes) - lost < self._usual_rank(free):
+            found[free] = moving(self.negligible)
+        return found
+
+    def _usual_rank(self, free: NDArray[np.bool_]) -> int:
+        """How many directions the records tell apart at other points, from slopes under random weights."""
+        model, rng, ranks = self._model, np.random.default_rng(0), [0]
+        records, at = model.records, np.flatnonzero(free)
+        try:
+            for multiple in _ELSEWHERE:
+                x = self._x.copy()
+                x[at] += multiple * self._reach[at] * rng.uniform(-1, 1, len(at))
+                slopes = np.array([_slopes_reweighted(model, model.clip(x), rng)[at] for _ in at])
+                slopes = np.nan_to_num(slopes / np.abs(slopes).max(axis=0), posinf=0, neginf=0)
+                ranks.append(np.linalg.matrix_rank(slopes, tol=_RANK_TOLERANCE))
+        finally:
+            model.records = records
+        return int(max(ranks))
+
+    def _moved(self, at: int, settings: list[float]) -> list[tuple[float, Floats]]:
+        """The change in the cost, and the point, for each setting of one variable at which it is defined."""
+        model, found = self._model, []
+        for setting in settings:
+            x = model.clip(np.where(np.arange(model.size) == at, setting, self._x))
+            if np.isfinite(change := float(model.values(x)[0]) - self.cost):
+                found.append((change, x))
+        return found
+
+
+def _slopes_reweighted(model: Model, x: Floats, rng: np.random.Generator) -> Floats:
+    model.records = model.records._replace(weights=rng.exponential(size=len(model.records.rows)))
+    return np.asarray(model.expand(x).slopes[0])
