@@ -47,7 +47,8 @@ class AffinePart:
         for leaf, down, across in self._blocks:
             kept = mask[None, list(leaf.index)]
             if kept.any():
-                masked = leaf if kept.all() else leaf * constant(kept)
+                read = graph.select(graph.span(graph.VARIABLE, 0, len(mask)), leaf.index)
+                masked = read if kept.all() else read * constant(kept)
                 total += down * (masked if across is None else apply("sum", across * masked))
         return total
 
@@ -100,7 +101,8 @@ def _affine_nodes(roots: Sequence[Node]) -> set[Node]:
         keeps_affine = (
             not any(varying)
             or node.op in (*_SUMS, "sum")
-            or (node.op == "multiply" and not all(varying))
+            or node.op in graph.LINEAR - {"matmul"}
+            or (node.op in ("multiply", "matmul") and not all(varying))
             or (node.op == "divide" and not varying[1])
             or (node.op == "where" and not varying[0])
         )

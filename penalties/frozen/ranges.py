@@ -7,6 +7,7 @@ import numpy as np
 
 from quasigrad.penalties.frozen.instance import Instance
 from quasigrad.problem import graph
+from quasigrad.problem.analysis import sign_of
 from quasigrad.problem.functions import FUNCTIONS
 from quasigrad.problem.graph import Node
 
@@ -40,8 +41,10 @@ def cost_floor(instance: Instance) -> float:
 
 def _range_of(node: Node, args: list[Range]) -> Range:
     op, first = node.op, args[0]
-    if op in ("mean", "cvar", "largest"):
+    if op in ("mean", "cvar", "largest", "pick", "gather"):
         return first
+    if op == "logsumexp":
+        return Range(first.low, first.high + math.log(node.args[0].size))
     if op == "sum":
         return Range(node.args[0].size * first.low, node.args[0].size * first.high)
     if op == "norm":
@@ -56,15 +59,17 @@ def _range_of(node: Node, args: list[Range]) -> Range:
         return _product(first, _reciprocal(args[1]))
     if op == "power":
         return _power(*args)
-    if op == "where":
-        return Range(min(args[1].low, args[2].low), max(args[1].high, args[2].high))
+    if op in ("where", "stack"):
+        choices = args[1:] if op == "where" else args
+        return Range(min(each.low for each in choices), max(each.high for each in choices))
+    if op in graph.CONDITIONS:
+        return Range(0.0, 1.0)
     if op in ("sin", "cos"):
         return Range(-1.0, 1.0)
-    if op not in FUNCTIONS:
-        return _ANYTHING
-    function = FUNCTIONS[op]
-    if not all(function.trends):
-        return Range(0.0, math.inf) if function.nonnegative else _ANYTHING
+    function = FUNCTIONS.get(op)
+    if function is None or not all(function.trends):
+        sign = sign_of(node, [1 if each.low >= 0 else -1 if each.high <= 0 else 0 for each in args])
+        return Range(0.0 if sign == 1 else -math.inf, 0.0 if sign == -1 else math.inf)
     if op in ("log", "sqrt"):
         args = [Range(max(first.low, 0.0), first.high)]
     ends = zip(*(arg[::trend] for arg, trend in zip(args, function.trends, strict=True)), strict=True)

@@ -119,3 +119,17 @@ def test_a_stall_names_a_column_whose_offset_stays():
     content, columns = with_data(problem("mean((y - exp(g) * t - c)**2)", "g c"), t=T, y=Y)
     solution = quasigrad.solve(content, "shifted-penalty", data=columns)
     assert solution.status == "stalled" and "from 't'" in solution.warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("line", "slopes"), [("v[g] + w[0] * t", U), ("v[g] + w[g] * t", GROUPS * U[:, None])]
+)
+def test_intercepts_indexed_by_data(line, slopes):
+    content = problem(f"mean((y - ({line}))**2)", {"v": {"size": 3}, "w": {"size": 3}})
+    assert solved(content, t=T, g=GROUPS @ [0, 1, 2], y=Y).objective == least_squares_cost(slopes, GROUPS)
+
+
+def test_a_matrix_of_weights():
+    content = problem("mean(sum((y - W @ x)**2))", {"W": {"size": [2, 3]}})
+    x, y = np.column_stack([T, PRESSURE, ONES]), np.column_stack([Y, Y**2])
+    assert solved(content, x=x, y=y).objective == least_squares_cost(U, Q, ONES, y=y)
