@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -148,6 +149,13 @@ class Model:
         parts = [sum(typical_size(np.where(np.isfinite(v), v, 0)) for v in (a, b - a)) for a, b in pairs]
         spreads = np.concatenate([np.zeros(0), *parts])
         return np.where(spreads > 0, spreads, 1.0)
+
+    @cached_property
+    def tame_cost(self) -> float:
+        """The cost's size at zeros and at ones, or infinity. It is a measure where the scales are wild."""
+        instance = self.instance
+        sizes = [abs(instance.values(np.clip(each, instance.lower, instance.upper))[0]) for each in (0, 1)]
+        return float(max((size for size in sizes if size > 0), default=np.inf))
 
     def clip(self, x: Floats) -> Floats:
         return np.minimum(np.maximum(x, self.lower), self.upper)

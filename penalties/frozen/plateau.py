@@ -5,6 +5,7 @@ valley that runs out to infinity. Every test of convergence passes there, though
 A variable that matters nowhere, or one that only repeats another, makes no plateau.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from quasigrad.problem.evaluate import Floats
 _FLAT, _PROBE = 1e-9, 0.1
 # Derivatives may foretell this many times too much, as on the shoulder of an exponential.
 _SUSPECT = 1e3
-# A variable has run off once it is this many times its natural size and its start.
+# A variable has run off once it is this many times its natural size.
 _RUN_OFF = 1e3
 # Multiples of a flat variable among which its plateau's edge is sought, nearest first.
 _LADDER = [*(3.0 ** (side * rung) for rung in range(1, 13) for side in (-1, 1)), 0.0, -1.0]
@@ -26,8 +27,8 @@ _LADDER = [*(3.0 ** (side * rung) for rung in range(1, 13) for side in (-1, 1)),
 _MOST_PROBED, _MOST_RANKED = 8, 30
 # Directions whose slopes are a smaller share than this of the largest are taken to repeat others.
 _RANK_TOLERANCE = 1e-6
-# How many reaches away the other points lie at which the rank is taken.
-_ELSEWHERE = (1.0, 3.0, 10.0, 30.0, 100.0, 1e3)
+# The sizes of the other points at which the rank is taken, in natural sizes, reaches and units.
+_ELSEWHERE = (1.0, 3.0, 10.0, 0.1, 30.0, 100.0)
 
 
 class Plateau(NamedTuple):
@@ -40,7 +41,7 @@ class Plateau(NamedTuple):
 def plateau_at(run: Run, x: Floats, start: Floats) -> Plateau | None:
     """The plateau that a converged run ended on, if it did. `start` is where the solve began."""
     ground, count = _Ground(run, x, start), len(start)
-    if ground.cost - run.model.floor <= ground.negligible:
+    if ground.is_floor():
         return None
     flat, probes = ground.flat_variables()
     flat |= ground.valleys(flat)
@@ -50,7 +51,11 @@ def plateau_at(run: Run, x: Floats, start: Floats) -> Plateau | None:
     if probes:
         change, lowest = min(probes, key=lambda probe: probe[0])
         exits.insert(0 if change < 0 else 1, lowest[:count])
-    return Plateau(flat, [each for each in exits if not np.array_equal(each, x[:count])])
+    # The start may be on the plateau too, or so wild that all around it is.
+    instance = run.model.instance
+    exits += [instance.start, np.zeros(count), np.where(flat, run.model.user_sizes, x[:count])]
+    distinct = {tuple(np.clip(each, instance.lower, instance.upper)): None for each in exits}
+    return Plateau(flat, [np.array(each) for each in distinct if each != tuple(x[:count])])
 
 
 class _Ground:
@@ -76,6 +81,11 @@ class _Ground:
             bends = model.hessian(here, np.eye(1, len(here.values))[0])[:count, :count]
             self._bends = np.nan_to_num(bends * probe * probe[:, None])
 
+    def is_floor(self) -> bool:
+        """Whether the cost is as low as its formula allows, so that being flat there is no fault."""
+        model = self._model
+        return self.cost - model.floor <= min(self.negligible, _SUSPECT * _FLAT * model.tame_cost)
+
     def flat_variables(self) -> tuple[NDArray[np.bool_], list[tuple[float, Floats]]]:
         """Those that have no effect here but have one elsewhere, and the probes that showed it."""
         x, reach = self._x, self._reach
@@ -95,35 +105,37 @@ class _Ground:
     def valleys(self, known: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """Variables that can change together at no cost, having run off or lost the records' hold."""
         model, free, found = self._model, self._free & ~known, np.zeros(len(known), bool)
-        far = np.abs(self._x[: len(free)]) > _RUN_OFF * np.maximum(model.user_sizes, np.abs(self._start))
-        can_rank = len(model.records.rows) > 1 and not model.has_kinks and model.size <= _MOST_RANKED
-        if not model.exact or not free.any() or not (can_rank or (far & free).any()):
+        far = (np.abs(self._x[: len(free)]) > _RUN_OFF * model.user_sizes)[free]
+        can_rank = len(model.records.rows) > 1 and model.size <= _MOST_RANKED
+        # Between two kinks a true minimum may be flat too.
+        if not model.exact or not (far.any() or (free.any() and can_rank and not model.has_kinks)):
             return found
         sizes, axes = np.linalg.eigh(self._bends[np.ix_(free, free)])
-
-        def moving(bend: float) -> NDArray[np.bool_]:
-            return np.asarray(np.linalg.norm(axes[:, np.abs(sizes) <= bend], axis=1) > _PROBE)
-
-        found[free] = far[free] & moving(_SUSPECT * self.negligible)
-        lost = np.count_nonzero(np.abs(sizes) <= self.negligible)
-        if can_rank and lost and not found.any() and len(sizes) - lost < self._usual_rank(free):
-            found[free] = moving(self.negligible)
+        lost = np.abs(sizes) <= self.negligible * (_SUSPECT if far.any() else 1)
+        moving = np.linalg.norm(axes[:, lost], axis=1) > _PROBE
+        if not can_rank:
+            found[free] = moving & far
+        elif lost.any() and np.count_nonzero(~lost) < self._usual_rank(free):
+            found[free] = moving
         return found
 
     def _usual_rank(self, free: NDArray[np.bool_]) -> int:
         """How many directions the records tell apart at other points, from slopes under random weights."""
-        model, rng, ranks = self._model, np.random.default_rng(0), [0]
+        model, rng, rank = self._model, np.random.default_rng(0), 0
         records, at = model.records, np.flatnonzero(free)
         try:
-            for multiple in _ELSEWHERE:
+            for multiple, sizes in itertools.product(
+                _ELSEWHERE, (model.sizes, self._reach, np.ones(model.size))
+            ):
                 x = self._x.copy()
-                x[at] += multiple * self._reach[at] * rng.uniform(-1, 1, len(at))
+                x[at] = multiple * sizes[at] * rng.uniform(0.1, 1, len(at))
                 slopes = np.array([_slopes_reweighted(model, model.clip(x), rng)[at] for _ in at])
                 slopes = np.nan_to_num(slopes / np.abs(slopes).max(axis=0), posinf=0, neginf=0)
-                ranks.append(np.linalg.matrix_rank(slopes, tol=_RANK_TOLERANCE))
+                if (rank := max(rank, np.linalg.matrix_rank(slopes, tol=_RANK_TOLERANCE))) == len(at):
+                    break
         finally:
             model.records = records
-        return int(max(ranks))
+        return int(rank)
 
     def _moved(self, at: int, settings: list[float]) -> list[tuple[float, Floats]]:
         """The change in the cost, and the point, for each setting of one variable at which it is defined."""

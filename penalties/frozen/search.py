@@ -39,12 +39,13 @@ class _Entry(NamedTuple):
     def beats(self, other: "_Entry") -> bool:
         if self.feasible != other.feasible:
             return self.feasible
-        if abs(self.score - other.score) > 10 * other.margin:
+        if not self.ties(other):
             return self.score < other.score
         return self.outcome.status == "converged" != other.outcome.status
 
     def ties(self, other: "_Entry") -> bool:
-        return self.feasible == other.feasible and abs(self.score - other.score) <= 10 * other.margin
+        margin = min(self.margin, other.margin)  # that of a wild point would hide any difference
+        return self.feasible == other.feasible and not abs(self.score - other.score) > 10 * margin
 
 
 @dataclass
@@ -200,7 +201,10 @@ class Search:
             values = model.instance.values(x)
         feasible = outcome.status in ("converged", "unbounded") or run.best is not None
         score = values[0] if feasible else model.instance.violations(values).max(initial=0)
-        margin = 1e-7 * (run.cost_size(score) if feasible else score)
+        size = (
+            run.cost_size(score) if model.convex else min(run.cost_size(score), abs(score) + model.tame_cost)
+        )
+        margin = 1e-7 * (size if feasible else score)
         self._ends.append(_Entry(outcome, feasible, float(np.nan_to_num(score, nan=np.inf)), margin))
         return self._ends[-1]
 

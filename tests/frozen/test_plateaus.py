@@ -53,7 +53,18 @@ def test_a_plateau_is_never_called_converged(curve, start, method):
     assert (solution.status == "converged") == (solution.objective == best)
 
 
-@pytest.mark.parametrize("cost", ["mean((y - a * b * t)**2)", "mean((y - a**3 * t - b * (t - t))**2)"])
+@pytest.mark.parametrize("method", ["shifted-penalty", "adaptive-cg"])
+def test_a_wild_start_is_left(method):
+    content, columns, best = fit(DECAY, [1e8, 1e10, -1e8])
+    content["variables"]["b"]["lower"] = 1
+    solution = quasigrad.solve(content, method, data=columns)
+    assert (solution.status, solution.objective) == ("converged", best)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    ["mean((y - a * b * t)**2)", "mean((y - a * b * t / 1e9)**2)", "mean((y - a**3 * t - b * (t - t))**2)"],
+)
 def test_a_spare_variable_is_no_plateau(cost):
     content, columns = with_data(problem(cost, {"a": {"start": 1}, "b": {"start": 1}}), t=T, y=T**2)
     solution = quasigrad.solve(content, "shifted-penalty", data=columns)
