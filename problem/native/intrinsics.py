@@ -5,9 +5,8 @@ Sums use a fixed number of lanes, so they are vectorised and yet the same on eve
 
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -15,8 +14,8 @@ from numba.extending import intrinsic
 
 from quasigrad.problem.native.struct import Floats, Ints, Struct
 from quasigrad.problem.native.struct_type import StructType
+from quasigrad.problem.native.translation import Routine, from_python
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 _REAL, _WHOLE, _REALS = types.float64, types.int64, types.CPointer(types.float64)
 _TYPES = {
     float: _REAL,
@@ -27,7 +26,6 @@ _TYPES = {
     Ints: types.CPointer(_WHOLE),
 }
 _GENERATED = _WHOLE(_REALS, _REALS, _REALS, _REALS, _REALS, _WHOLE, _REALS, _REALS)
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True}
 _DOUBLE = ir.DoubleType()
 LINE = 8  # numbers in a cache line
 
@@ -43,31 +41,52 @@ def _signature(function: Callable[..., Any]) -> Any:
     return _numba_type(returned)(*map(_numba_type, annotations.values()))
 
 
-def kernel(function: Function) -> Function:
-    return cast(Function, numba.njit(_signature(function), no_cfunc_wrapper=True, **_OPTIONS)(function))
+def _operation(like: Callable[..., Any], names: list[str], signature: Any, emit: Callable[..., Any]) -> Any:
+    """What a kernel can call. `emit(builder, *args)` writes the code of each call."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return emit(builder, *args) or context.get_dummy_value()
+
+    def typer(typing_context: Any, *args: Any, **named: Any) -> Any:
+        return signature(*args) if inspect.isfunction(signature) else signature, generate
+
+    parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    vars(typer)["__signature__"] = inspect.Signature(parameters)
+    typer.__name__ = like.__name__
+    return intrinsic(typer)
 
 
-def entry(function: Function) -> Function:
-    return cast(Function, numba.cfunc(_signature(function), **_OPTIONS)(function))
+def kernel(function: Callable[..., Any]) -> Any:
+    routine, names = entry(function), ["_builder", *inspect.signature(function).parameters]
+    return _operation(function, names, routine.signature, routine.call)
 
 
-def generated(function: Function) -> Function:
-    return cast(Function, numba.cfunc(_GENERATED, **_OPTIONS)(function))
+def entry(function: Callable[..., Any]) -> Routine:
+    return from_python(function, _signature(function))
+
+
+def generated(function: Callable[..., Any]) -> Routine:
+    return from_python(function, _GENERATED)
 
 
 def _primitive(signature: Any) -> Callable[[Callable[..., Any]], Any]:
     """Turn `emit(builder, *args)` into an operation that is inlined wherever a kernel calls it."""
+    return lambda emit: _operation(emit, list(inspect.signature(emit).parameters), signature, emit)
+
+
+def _loop(signature: Any) -> Callable[[Callable[..., Any]], Any]:
+    """A primitive whose last argument is a count. Where that is a constant, it is always inlined.
+
+    Other calls share one copy of its long code, which is written and optimised once. LLVM may inline that.
+    """
 
     def decorate(emit: Callable[..., Any]) -> Any:
-        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            return emit(builder, *args) or context.get_dummy_value()
+        shared = Routine(f"{__name__}.{emit.__name__}", signature, emit)
 
-        def typer(typing_context: Any, *args: Any) -> Any:
-            return signature(*args) if inspect.isfunction(signature) else signature, generate
+        def call(builder: Any, *args: Any) -> Any:
+            return (emit if isinstance(args[-1], ir.Constant) else shared.call)(builder, *args)
 
-        vars(typer)["__signature__"] = inspect.signature(emit)
-        typer.__name__ = emit.__name__
-        return intrinsic(typer)
+        return _operation(emit, list(inspect.signature(emit).parameters), signature, call)
 
     return decorate
 
@@ -186,7 +205,7 @@ def _sum(builder: Any, count: Any, block: Callable[[Any, int], Any]) -> Any:
     return builder.extract_element(folded, ir.IntType(32)(0))
 
 
-@_primitive(_REAL(_REALS, _REALS, _WHOLE))
+@_loop(_REAL(_REALS, _REALS, _WHOLE))
 def dot(builder: Any, first: Any, second: Any, count: Any) -> Any:
     def product(start: Any, width: int) -> Any:
         return builder.fmul(_load(builder, first, start, width), _load(builder, second, start, width))
@@ -203,12 +222,12 @@ def squared_distance(builder: Any, first: Any, second: Any, weights: Any, count:
     return _sum(builder, count, square)
 
 
-@_primitive(_REAL(_REALS, _WHOLE))
+@_loop(_REAL(_REALS, _WHOLE))
 def total(builder: Any, values: Any, count: Any) -> Any:
     return _sum(builder, count, lambda start, width: _load(builder, values, start, width))
 
 
-@_primitive(types.void(_REAL, _REALS, _REALS, _WHOLE))
+@_loop(types.void(_REAL, _REALS, _REALS, _WHOLE))
 def axpy(builder: Any, factor: Any, source: Any, target: Any, count: Any) -> None:
     def visit(start: Any, width: int) -> None:
         term = builder.fmul(_spread(builder, factor, width), _load(builder, source, start, width))
@@ -217,7 +236,7 @@ def axpy(builder: Any, factor: Any, source: Any, target: Any, count: Any) -> Non
     _in_blocks(builder, count, visit)
 
 
-@_primitive(types.void(_REALS, _REALS, _REALS, _WHOLE))
+@_loop(types.void(_REALS, _REALS, _REALS, _WHOLE))
 def clip_all(builder: Any, values: Any, lower: Any, upper: Any, count: Any) -> None:
     def visit(start: Any, width: int) -> None:
         blocks = (_load(builder, pointer, start, width) for pointer in (values, lower, upper))
@@ -226,7 +245,7 @@ def clip_all(builder: Any, values: Any, lower: Any, upper: Any, count: Any) -> N
     _in_blocks(builder, count, visit)
 
 
-@_primitive(types.void(_REAL, _REAL, _REALS, _REALS, _REALS, _REALS, _WHOLE))
+@_loop(types.void(_REAL, _REAL, _REALS, _REALS, _REALS, _REALS, _WHOLE))
 def clipped_axpy(
     builder: Any, late: Any, early: Any, source: Any, target: Any, lower: Any, upper: Any, count: Any
 ) -> None:
@@ -242,7 +261,7 @@ def clipped_axpy(
     _in_blocks(builder, count, visit)
 
 
-@_primitive(types.void(_REALS, _REALS, _WHOLE))
+@_loop(types.void(_REALS, _REALS, _WHOLE))
 def copy(builder: Any, source: Any, target: Any, count: Any) -> None:
     _in_blocks(builder, count, lambda i, width: _store(builder, _load(builder, source, i, width), target, i))
 
@@ -271,7 +290,7 @@ def copy_away(builder: Any, source: Any, target: Any, count: Any) -> None:
         builder.store(value, builder.gep(target, [loop.index])).set_metadata("nontemporal", hint)
 
 
-@_primitive(types.void(_REALS, _REAL, _WHOLE))
+@_loop(types.void(_REALS, _REAL, _WHOLE))
 def fill(builder: Any, target: Any, value: Any, count: Any) -> None:
     _in_blocks(builder, count, lambda i, width: _store(builder, _spread(builder, value, width), target, i))
 

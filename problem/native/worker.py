@@ -1,6 +1,7 @@
 """The compiler's process: Numba source in, a self-contained object file out, one JSON line each way."""
 
 import base64
+import gc
 import importlib
 import json
 import os
@@ -11,38 +12,28 @@ from typing import Any
 import llvmlite.binding as llvm
 
 from quasigrad.problem.native.library import INTRINSICS, PRIMITIVES, target_machine
+from quasigrad.problem.native.translation import RAISES, translate
+
+_OBJECTS_PER_COLLECTION = 500_000  # Numba makes millions, and Python's default has them searched too often
 
 
 def compile_source(source: str, entries: list[str]) -> bytes:
     namespace: dict[str, Any] = {"__name__": __name__}
     exec(compile(source, "<generated>", "exec"), namespace)  # our own code; see codegen.py
-    module = None
-    for name in entries:
-        part = llvm.parse_assembly(namespace[name].inspect_llvm().replace("{ noinline }", "{ nounwind }"))
-        for value in [*part.functions, *part.global_variables]:
-            if value.name == namespace[name].native_name:
-                value.name = name
-            elif not value.is_declaration:
-                value.linkage = "internal"
-        # Inlined, a kernel that cannot fail leaves its wrapper no need for Python's error handling.
-        part.get_function(namespace[name].native_name.removeprefix("cfunc.")).add_function_attribute(
-            "alwaysinline"
-        )
-        if module is None:
-            module = part
-        else:
-            module.link_in(part)
+    module = translate({name: namespace[name] for name in entries})
+    for value in [*module.functions, *module.global_variables]:
+        if not value.is_declaration and value.name not in entries:
+            value.linkage = "internal"
     machine = target_machine()
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
     pipeline = passes.getModulePassManager()
-    # That a kernel cannot fail may show only once it is optimised, so its callers look again.
+    # That Numba's own functions cannot fail may show only once they are optimised, so callers look again.
     pipeline.add_ipsccp_pass()
     pipeline.add_simplify_cfg_pass()
     pipeline.add_strip_dead_prototype_pass()
     pipeline.run(module, passes)
-    assert module is not None
     needed = [function.name for function in module.functions if function.is_declaration]
-    if runtime := [name for name in needed if name.startswith(("numba_", "NRT_", "Py"))]:
+    if runtime := [name for name in needed if name.startswith((RAISES, "numba_", "NRT_", "Py"))]:
         raise RuntimeError(f"a kernel allocates or raises, since it needs {runtime}")
     return bytes(machine.emit_object(module))
 
@@ -50,6 +41,7 @@ def compile_source(source: str, entries: list[str]) -> bytes:
 def main() -> None:
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     sys.modules[PRIMITIVES] = importlib.import_module(INTRINSICS)
     for line in sys.stdin:
         try:

@@ -56,7 +56,7 @@ def start(tmp_path):
     def started(cache=tmp_path / "cache"):
         settings = {
             "QUASIGRAD_CACHE": str(cache),
-            "PYTHONPATH": str(tmp_path),
+            "PYTHONPATH": os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")])),
             "PYTHONDONTWRITEBYTECODE": "1",
         }
         return subprocess.Popen(

@@ -198,5 +198,6 @@ def test_the_cache_key_covers_the_compiled_form_and_not_the_plain_one(monkeypatc
             patch.setattr(library, "_text_of", lambda name: text_of(name) + "#" * name.endswith(module))
             return Entry("quasigrad.stream.intake_kernel", "screen")._library is not before
 
-    assert all(map(is_new_after_a_change_to, ["intrinsics", "struct_type", "struct", "worker", "records"]))
+    compiled = ["intrinsics", "translation", "struct_type", "struct", "worker", "records"]
+    assert all(map(is_new_after_a_change_to, compiled))
     assert not any(map(is_new_after_a_change_to, ["primitives", "checked", "arithmetic", "addresses"]))
