@@ -93,6 +93,9 @@ class Request:
     texts: tuple[str, ...] | None = ()
     """The columns to read as text. None asks for all, and goes with asking for every column of numbers."""
 
+    units: dict[str, str] = field(default_factory=dict)
+    """The unit that each column's cells are written with, or "" for none. All of the logs share it."""
+
     def all_names(self, columns: tuple[str, ...]) -> tuple[str, ...]:
         """The names to find: the columns, then the texts, then the key."""
         return (*columns, *(self.texts or ()), *(() if self.key is None else (self.key,)))

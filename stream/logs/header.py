@@ -10,6 +10,7 @@ from quasigrad.stream.logs.batch import Request
 from quasigrad.stream.logs.names import folded, places
 from quasigrad.stream.logs.numbers import MISSING_WORDS, looks_numeric
 from quasigrad.stream.logs.records import split_cells
+from quasigrad.stream.logs.units import without_unit
 
 SAMPLE_ROWS = 100
 HEAD_LINES = MOST_LINES_BEFORE_HEADER + SAMPLE_ROWS
@@ -18,6 +19,7 @@ COMMENT = re.compile(r"[ \t]*(#(?!N/?A\b|[A-Z/0]+[!?])|//|%|```)[#/%`]*[ \t]*")
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MOST_LINES_IN_A_HEADER = 20
+_LAST_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,9 @@ def _fits(row: Sequence[str], names: Sequence[str], wanted: Sequence[int]) -> bo
     if extra > (len(names) > 1) or len(row) <= max(wanted):
         return False
     cells = [row[place + max(extra, 0)] for place in wanted]
-    return any(map(looks_numeric, cells)) or all(cell.lower() in MISSING_WORDS for cell in cells)
+    return any(looks_numeric(without_unit(cell)) for cell in cells) or all(
+        cell.lower() in MISSING_WORDS for cell in cells
+    )
 
 
 def guessed_header(lines: Sequence[Line], request: Request) -> Header | None:
@@ -143,6 +147,14 @@ def guessed_header(lines: Sequence[Line], request: Request) -> Header | None:
 def _guess(lines: Sequence[Line], delimiter: str, request: Request) -> tuple[tuple[int, ...], Header] | None:
     """The header if this is the delimiter, with a score for that being so."""
     rows = [split_cells(line.text, delimiter) for line in lines]
+    # Units are passed over where the last rows have them, since a title or a setting may look the same.
+    usual = [without_unit(cell) != cell for cell in rows[-1]] if rows else []
+    rows[1:] = [
+        [without_unit(cell) if has_unit else cell for cell, has_unit in zip(row, usual, strict=True)]
+        if len(row) == len(usual) and any(usual)
+        else row
+        for row in rows[1:]
+    ]
     with_numbers = [
         index
         for index, row in enumerate(rows)
@@ -155,6 +167,12 @@ def _guess(lines: Sequence[Line], delimiter: str, request: Request) -> tuple[tup
         (len(rows[index]), starts_like_data(rows[index])) for index in with_numbers[::-1][:SAMPLE_ROWS]
     )
     width, leading = shapes.most_common(1)[0][0]
+    # A short table may have fewer rows than there are settings above it.
+    last, *others = (
+        (len(rows[index]), starts_like_data(rows[index])) for index in with_numbers[-_LAST_ROWS:]
+    )
+    if last[1] and not leading and others == [last] * (_LAST_ROWS - 1):
+        width, leading = last
     table = [
         index
         for index in with_numbers
@@ -198,7 +216,8 @@ def _header_score(
     """A header is as wide as the table and names each column differently, unlike units and group titles."""
     distinct = len({name for name in names if name and not looks_numeric(name)})
     # Rows may leave off a last column that is mostly empty, such as one for comments.
-    one_spare = delimiter != " " and len(down_to_row) == 2 and distinct == len(names) == len(row) + 1 > 2
+    worded = all(name and not looks_numeric(name) for name in names) and 2 * distinct > len(names)
+    one_spare = delimiter != " " and len(down_to_row) == 2 and worded and len(names) == len(row) + 1 > 2
     if one_spare or len(names) == len(row) or filled_width(names) == filled_width(row):
         fit = 2
     else:

@@ -11,6 +11,7 @@ import polars as pl
 from quasigrad.stream.logs.batch import Request
 from quasigrad.stream.logs.names import folded, locate, places, usable_names
 from quasigrad.stream.logs.numbers import looks_numeric
+from quasigrad.stream.logs.units import without_unit
 
 MOST_DEPTH = 16
 MOST_KEYS = 100_000
@@ -59,22 +60,23 @@ class Keys:
 
     def _survey(self, messages: pl.Series) -> None:
         for message in messages.head(_MESSAGES_SURVEYED):
-            for name, path, value in _leaves(parse_message(message), "", ()):
+            for name, path, value in leaves(parse_message(message)):
                 if len(self._paths) < MOST_KEYS:
                     self._paths.setdefault(name, path)
-                    if name not in self._numeric and looks_numeric(str(value)):
+                    if name not in self._numeric and looks_numeric(without_unit(str(value))):
                         self._numeric.add(name)
 
 
-def _leaves(value: Any, name: str, path: KeyPath) -> Iterator[tuple[str, KeyPath, Any]]:
+def leaves(value: Any, name: str = "", path: KeyPath = ()) -> Iterator[tuple[str, KeyPath, Any]]:
+    """Each value that is no object or list, with its name and its path."""
     if len(path) > MOST_DEPTH:
         return
     if isinstance(value, dict):
         for key, inner in value.items():
-            yield from _leaves(inner, f"{name}.{key.strip()}" if path else key.strip(), (*path, key))
+            yield from leaves(inner, f"{name}.{key.strip()}" if path else key.strip(), (*path, key))
     elif isinstance(value, list):
         for index, inner in enumerate(value):
-            yield from _leaves(inner, f"{name}[{index}]", (*path, index))
+            yield from leaves(inner, f"{name}[{index}]", (*path, index))
     elif path:
         yield name, path, value
 

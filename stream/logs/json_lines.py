@@ -3,51 +3,33 @@
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from quasigrad.stream.logs.batch import Batch, Indices, Request, Rows, as_rows
-from quasigrad.stream.logs.blocks import MOST_LINE_BYTES, Block
+from quasigrad.stream.logs.blocks import Block
+from quasigrad.stream.logs.json_batches import Unbatcher
 from quasigrad.stream.logs.json_keys import KeyPath, Keys, parse_message
 from quasigrad.stream.logs.names import locate
 from quasigrad.stream.logs.numbers import NumberReader
 
 _MOST_BRACKETS = 500
-
-
-def is_json_array(text: bytes) -> bool:
-    return bool(re.match(rb"\s*\[\s*\{", text))
+_MOST_RECODED = 2**16
+_DOUBLE_BYTE = ("shift_jis", "gbk", "big5")
 
 
 def opens_object(line: bytes) -> bool:
     return bool(re.match(rb'\s*\{\s*("|\}|$)', line))
 
 
-def array_as_lines(blocks: Iterable[Block], request: Request) -> Iterator[Block]:
-    """One JSON array, which has to be read whole, as a line for each of its items."""
-    whole = b""
-    for block in blocks:
-        whole += block.text
-        if len(whole) > MOST_LINE_BYTES:
-            raise request.error(
-                f"a JSON array may hold {MOST_LINE_BYTES >> 20} MB at most. "
-                "Write a record a line, as jq -c '.[]' does."
-            )
-    try:
-        items = json.loads(whole)
-    except json.JSONDecodeError as error:
-        raise request.error(f"this is not valid JSON: {error.msg}.", error.lineno) from None
-    except (RecursionError, ValueError):
-        raise request.error("this JSON is nested too deeply, or has a number with too many digits.") from None
-    yield Block("\n".join(map(json.dumps, items)).encode(), last=True)
-
-
 def read_json_lines(blocks: Iterable[Block], request: Request) -> Iterator[Batch]:
     """A record for each object. Text that is no object is passed over."""
     keys, numbers = Keys(request), NumberReader(request)
     first_line, objects = 1, 0
+    unbatcher: Unbatcher | None = None
     for text, _ in blocks:
         lines = (
             pl.Series([text.decode()])
@@ -65,7 +47,15 @@ def read_json_lines(blocks: Iterable[Block], request: Request) -> Iterator[Batch
         first_line += len(lines) - 1
         if len(numbered):
             objects += len(numbered)
-            yield _batch(lines.filter(is_object), numbered, keys, numbers)
+            messages = lines.filter(is_object)
+            if unbatcher is None:
+                unbatcher = Unbatcher(messages[0], request)
+            if unbatcher:
+                opened = list(map(unbatcher.records, messages))
+                messages = pl.Series(list(chain.from_iterable(opened)), dtype=pl.String)
+                numbered = numbered.repeat(list(map(len, opened)))
+            if len(messages):
+                yield _batch(messages, numbered, keys, numbers)
     if not objects or not keys.names:
         raise request.error(
             "no line holds a whole JSON object with values in it. Write one object a line, as jq -c does."
@@ -140,9 +130,8 @@ def _walked(
     """For each path, what each message holds there."""
     objects = [parse_message(message) for message in messages]
     if broken := [index for index, found in enumerate(objects) if found is None]:
-        request.note(
-            "bad JSON", "this is not valid JSON, so it is skipped.", int(lines[broken[0]]), len(broken)
-        )
+        remark = f"this is not valid JSON, so it is skipped.{_encoding_hint(messages[broken[0]], request)}"
+        request.note("bad JSON", remark, int(lines[broken[0]]), len(broken))
     columns = []
     for path in paths:
         values = objects if path else [None] * len(objects)
@@ -155,6 +144,19 @@ def _walked(
                 ]
         columns.append(values)
     return columns
+
+
+def _encoding_hint(message: str, request: Request) -> str:
+    """In some code pages half of a character can be a backslash, which breaks JSON if it is misread."""
+    if request.log_format.encoding is not None or message.isascii():
+        return ""
+    as_stored = b"".join(
+        letter.encode("cp1252", "ignore") or letter.encode("latin-1", "ignore")
+        for letter in message[:_MOST_RECODED]
+    )
+    fitting = [name for name in _DOUBLE_BYTE if parse_message(as_stored.decode(name, "replace")) is not None]
+    named = " or ".join(f'"{name}"' for name in fitting)
+    return f" It is valid in another encoding: set [stream] encoding, as to {named}." if fitting else ""
 
 
 def _as_text(value: Any) -> str | None:

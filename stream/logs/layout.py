@@ -18,9 +18,10 @@ from quasigrad.stream.logs.header import (
     named_header,
     starts_like_data,
 )
-from quasigrad.stream.logs.names import locate, usable_names
+from quasigrad.stream.logs.names import is_time_name, locate, places, usable_names, value_place
 from quasigrad.stream.logs.numbers import MISSING_WORDS, looks_numeric
 from quasigrad.stream.logs.records import split_cells
+from quasigrad.stream.logs.units import without_unit
 
 _MOST_UNIT_ROWS = 5
 _ROWS_TO_GIVE_UP_ON_A_PIPE = 10
@@ -55,6 +56,8 @@ def find_layout(text: bytes, complete: bool, request: Request) -> Layout | None:
     header = None
     if named and request.log_format.header_line != 0:
         header = named_header(lines, wanted, request)
+    if named and not (header and header.sure):
+        _refuse_tags_as_columns(lines, wanted, request)
     if header is None:
         header = guessed_header(lines, request)
         enough = header and len(lines) - header.index > _ROWS_TO_GIVE_UP_ON_A_PIPE
@@ -69,6 +72,32 @@ def find_layout(text: bytes, complete: bool, request: Request) -> Layout | None:
         if header.delimiter == " " and (guess := guessed_header(lines, request)) and guess.sure:
             header = guess
     return _layout(header, lines, request)
+
+
+def _refuse_tags_as_columns(lines: Sequence[Line], wanted: Sequence[str], request: Request) -> None:
+    """In a log with one reading a row, the names of sensors are cells, and no line is their header."""
+    header = guessed_header(lines, request)
+    if header is None or not header.sure or all(places(wanted, header.names)):
+        return
+    names, rows = (
+        header.names,
+        [split_cells(line.text, header.delimiter) for line in lines[header.index + 1 :]],
+    )
+    columns = list(zip(*(row for row in rows if len(row) == len(names)), strict=True))
+    absent = [name for name, where in zip(wanted, places(wanted, names), strict=True) if not where]
+    for tag, cells in zip(names, columns, strict=False):
+        if name := next((name for name in absent if cells.count(name) > 1), None):
+            numeric = [place for place, other in enumerate(columns) if _mostly_numbers(other)]
+            value = next((at for at in (value_place(names), *numeric[::-1]) if at is not None), 0)
+            times = [
+                each for each, other in zip(names, columns, strict=True) if _DATE_OR_TIME.match(other[0])
+            ]
+            settings = [f'tag = "{tag}"', f'value = "{names[value]}"']
+            settings += [f'time = "{time}"' for time in [*times, *filter(is_time_name, names)][:1]]
+            raise request.error(
+                f"{name!r} is no column, but a value of {tag!r}. For a log with one reading a row, add "
+                f"{', '.join(settings[:-1])} and {settings[-1]} under [stream]."
+            )
 
 
 def _checked(header: Header | None, lines: Sequence[Line], request: Request) -> Header:
@@ -105,7 +134,7 @@ def _layout(header: Header, lines: Sequence[Line], request: Request) -> Layout:
     below = [line for line in below if not (has_comments and COMMENT.match(line.text))]
     rows = [split_cells(line.text, delimiter) for line in below]
     unit_rows = _count_unit_rows(rows, request)
-    data = [row for row in rows[unit_rows:] if any(map(looks_numeric, row))]
+    data = [row for row in rows[unit_rows:] if any(looks_numeric(without_unit(cell)) for cell in row)]
 
     unnamed = _unnamed_place(header, data, below[unit_rows], request) if data else None
     names = with_unnamed(header.names, unnamed)
@@ -212,4 +241,4 @@ def with_unnamed(names: Sequence[str], place: int | None) -> list[str]:
 def _mostly_numbers(cells: Sequence[str]) -> bool:
     """Whether a column holds readings. One that is empty so far may yet."""
     present = [cell for cell in cells if cell.lower() not in MISSING_WORDS]
-    return 2 * sum(map(looks_numeric, present)) >= len(present)
+    return 2 * sum(looks_numeric(without_unit(cell)) for cell in present) >= len(present)

@@ -1,6 +1,7 @@
 """Finding a problem's columns among a log's, whatever their padding, quoting, letter case or code page."""
 
 import functools
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
@@ -14,7 +15,20 @@ _CODE_PAGES = (
     *("cp932", "gbk", "cp949", "cp950", "euc_jp", "cp437", "cp850", "cp866", "koi8_r", "mac_roman"),
 )
 _MOST_NAMES_LISTED = 12
+_TIME_NAME = re.compile(
+    r"time|date|stamp|epoch|zeit|datum|last_(changed|updated)|(^|[._ ])(t|ts|dt|at)$", re.IGNORECASE
+)
+_VALUE_NAME = re.compile(r"(\w*[._ ])?(state|value|val|reading|wert)", re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\xad\u200b\u200e\u200f\u2060\ufeff"))
+
+
+def is_time_name(name: str) -> bool:
+    return bool(_TIME_NAME.search(name))
+
+
+def value_place(names: Sequence[str]) -> int | None:
+    """Which column holds the numbers of a log with one reading a row, if its name gives it away."""
+    return next((place for place, name in enumerate(names) if _VALUE_NAME.fullmatch(name.strip())), None)
 
 
 def folded(name: str) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from quasigrad.stream.logs.batch import Indices, Request, Rows
+from quasigrad.stream.logs.units import strip_units
 from quasigrad.stream.records import SWITCH_WORDS
 
 MISSING_WORDS = frozenset(
@@ -28,6 +29,8 @@ MISSING_WORDS = frozenset(
         "none",
         "nil",
         "missing",
+        "unavailable",
+        "unknown",
     }
     | {"\\n", "#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 )
@@ -97,12 +100,13 @@ class NumberReader:
             self._took_points = bool((np.trunc(rows) < rows).any())
         for place, column in enumerate(columns):
             if column not in self._measures and _holds_measures(rows[:, place]):
-                if column in self._switches:
+                if column in self._switches and self._request.columns is not None:
                     raise self._request.error(
                         f"column {column!r} mixes words such as on and off with measurements. If the words "
                         "stand for no reading, list them in [stream] missing."
                     )
                 self._measures.add(column)
+                self._request.units.setdefault(column, "")
         return rows
 
     def read(
@@ -117,6 +121,7 @@ class NumberReader:
             return np.empty((len(lines), len(cells)))
         text = pl.concat([column.alias("") for column in cells], rechunk=True).str.strip_chars()
         spot = _Spots(self._request, text, columns, lines)
+        text, powers = strip_units(text, columns, self._request.units, spot.note)
         if self.mark is None:
             self._settle_mark(text, spot, neighbours)
         plain = text.str.replace_many([".", ","], ["?", "."]) if self.mark == "," else text
@@ -137,6 +142,9 @@ class NumberReader:
             self.mark == "," or self._delimiter not in (None, ",")
         ):
             self._doubt_thousands(text, by_column, columns, spot)
+        if powers is not None:
+            values *= 10 ** np.maximum(powers, 0)
+            values /= 10 ** np.maximum(-powers, 0)
         return self.accept(np.ascontiguousarray(by_column.T), columns)
 
     def _read_dressed(self, tidy: pl.Series, where: Indices, spot: "_Spots") -> Rows:
@@ -164,7 +172,9 @@ class NumberReader:
                 self._fractional.add(column)
                 continue
             marked = cells.str.contains(mark, literal=True).fill_null(False).to_numpy() & ~np.isnan(values)
-            hundreds = ~marked & (np.abs(values) >= 100) & (np.abs(values) < 1000)
+            hundreds = (
+                ~marked & (np.trunc(values) == values) & (np.abs(values) >= 100) & (np.abs(values) < 1000)
+            )
             if marked.any() and hundreds.any():
                 where = np.flatnonzero(marked)[:1] + place * height
                 if np.count_nonzero(marked) > 1 and (mark == "," or self._delimiter == ";"):
@@ -239,11 +249,9 @@ def _holds_measures(values: Rows) -> bool:
 def _marks_shown(cells: pl.Series) -> set[str]:
     """The marks that these cells use in a way that cannot be a grouping of thousands."""
     cells = cells.str.strip_chars()
-    return {
-        mark
-        for mark in ".,"
-        if cells.str.contains(rf"^[-+]?((0|\d{{4,}})[{mark}]\d+|\d+[{mark}](\d\d?|\d{{4,}}))$").any()
-    }
+    plain = r"^[-+]?((0|\d{4,}|\d+([OTHER ']\d{3})+)[MARK]\d+|\d+[MARK](\d\d?|\d{4,}))$"
+    patterns = {mark: plain.replace("MARK", mark).replace("OTHER", _OTHER_MARK[mark]) for mark in ".,"}
+    return {mark for mark, pattern in patterns.items() if cells.str.contains(pattern).any()}
 
 
 class _Spots:

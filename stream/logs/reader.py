@@ -17,11 +17,13 @@ from quasigrad.stream.logs.batch import Batch, Notes, Request
 from quasigrad.stream.logs.blocks import MOST_LINE_BYTES, Block, read_blocks
 from quasigrad.stream.logs.delimited import read_delimited
 from quasigrad.stream.logs.header import HEAD_LINES
-from quasigrad.stream.logs.json_lines import array_as_lines, is_json_array, opens_object, read_json_lines
+from quasigrad.stream.logs.json_batches import document_as_lines, is_json_document
+from quasigrad.stream.logs.json_lines import opens_object, read_json_lines
 from quasigrad.stream.logs.layout import find_layout
 from quasigrad.stream.logs.parquet import read_parquet
 from quasigrad.stream.logs.source import Source, log_name, log_size, open_source
 from quasigrad.stream.logs.workbook import read_workbook
+from quasigrad.stream.logs.wrapped import has_wrapped_rows, unwrapped
 
 _BATCHES_AHEAD = 4
 _MOST_REMARKS = 5
@@ -121,13 +123,15 @@ def _read_text(blocks: Iterator[Block], live: bool, request: Request) -> Iterato
         if not (complete or live):
             continue
         whole = itertools.chain([Block(head, last)], blocks)
-        if is_json_array(head):
+        if is_json_document(head) and not request.log_format.delimiter:
             items = dataclasses.replace(request, line_word="item")
-            return read_json_lines(array_as_lines(whole, request), items)
+            return read_json_lines(document_as_lines(whole, request), items)
         if _is_json(lines) and not request.log_format.delimiter:
             return read_json_lines(whole, request)
-        if layout := find_layout(head, complete, request):
-            return read_delimited(whole, layout, request, live)
+        wrapped = has_wrapped_rows(lines, request)
+        if layout := find_layout(unwrapped(head) if wrapped else head, complete, request):
+            table = (Block(unwrapped(text), last) for text, last in whole) if wrapped else whole
+            return read_delimited(table, layout, request, live)
     raise AssertionError("the last block settles the layout")
 
 

@@ -48,7 +48,7 @@ def test_the_summary_shows_constraints_and_skipped_records(cli, flows):
             "time,flow\n1,NA\n2,\n",
             "bad.csv: every record was skipped for want of a usable value: 2 for 'flow'",
         ),
-        ("time,flow\n1,5 l/s\n", "line 2: '5 l/s' in column 'flow' is not a number"),
+        ("time,flow\n1,about 5\n", "line 2: 'about 5' in column 'flow' is not a number"),
         ("time,flow\n", "bad.csv: there are no records"),
         ("time,flows\n1,2\n", "bad.csv, line 1: there is no column 'flow'. Did you mean 'flows'?"),
     ],

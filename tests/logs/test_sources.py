@@ -24,7 +24,7 @@ from quasigrad.stream.logs.reader import read_batches
         (b"\xd0\xcf\x11\xe0 old", "xlsx or CSV"),
         (b"\x28\xb5\x2f\xfd", "zstdcat"),
         (bytes(range(256)), "not text"),
-        (b'{\n  "a": 1,\n  "b": 2\n}\n', "one object a line"),
+        (b"{}\n{}\n", "one object a line"),
     ],
 )
 def test_what_cannot_be_read_is_named(read, content, cause):
