@@ -97,6 +97,11 @@ class Client:
         """The problem in force, shaped like its file, with the columns that it reads under "columns"."""
         return dict(self._connection.status({"problem": True})["problem"])
 
+    def evaluate(self, record: Mapping[str, Any], key: str | None = None) -> dict[str, Any]:
+        """Every definition that this record's columns allow, at the current decision. It learns nothing."""
+        self.flush()
+        return dict(self._connection.status({"op": "evaluate"} | _given(record=record, key=key))["outputs"])
+
     def update(
         self,
         *,

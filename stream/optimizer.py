@@ -13,12 +13,13 @@ import numpy as np
 from quasigrad.estimators.descent import prefixed, under
 from quasigrad.estimators.team import programs_for
 from quasigrad.penalties.schedules import check_schedules, schedule_warnings
+from quasigrad.problem.definitions import outputs_of_record
 from quasigrad.problem.errors import DataError, ProblemError, QuasigradError, StateError
 from quasigrad.problem.model import Problem, ProblemSource, load_problem
 from quasigrad.problem.native.struct import Arrays, Floats
 from quasigrad.stream.formula_session import FormulaSession, rows_at
 from quasigrad.stream.intake import new_intake
-from quasigrad.stream.records import as_number, check_record
+from quasigrad.stream.records import as_number, as_numbers, check_record, unusable
 from quasigrad.stream.result import History, Result, Trial, summarise
 from quasigrad.stream.saveable import Saveable
 
@@ -196,6 +197,24 @@ class Optimizer(Saveable):
             missing = dict(Counter(missing) + Counter(self._front.stage.dropped(self.problem)))
             warnings = warnings + self._front.stage.warnings(self.problem)
         return summarise(self.problem, session.standing(), session.records, missing, faults, warnings, extras)
+
+    def evaluate(self, record: Mapping[str, Any]) -> dict[str, Any]:
+        """Every definition that this record's columns allow, at the current decision. It learns nothing.
+
+        Lags and held readings are those that the record would have if it came next.
+        """
+        return self._evaluate(record, None)
+
+    def _evaluate(self, record: Mapping[str, Any], arrival: float | None) -> dict[str, Any]:
+        check_record(record)
+        self._catch_up()
+        if self._front is not None:
+            row = self._front.preview(record, arrival)
+        else:
+            row = as_numbers([record.get(name) for name in self.columns])
+            row[unusable(self.problem, row)] = np.nan
+        x = self._session.standing().x[: self.problem.size]
+        return outputs_of_record(self.problem, row, x, max(self._session.records, 1))
 
     def paid(self) -> float | None:
         """The mean objective along the way: each record at the decision in force when it arrived."""

@@ -127,12 +127,17 @@ def _one_by_one(array: Any) -> Floats:
     return np.fromiter(map(as_number, array.tolist()), np.float64, len(array))
 
 
+def unusable(problem: Problem, records: Floats) -> np.ndarray:
+    """Which entries of these records count as missing."""
+    return np.asarray(~(np.abs(records) < WILD) | np.isin(records, missing_in_records(problem)))
+
+
 def usable_rows(problem: Problem, frame: Any) -> tuple[Floats, dict[str, int]]:
     """All of the frame's usable records at once, and how many each column ruled out. Compiles nothing."""
     rows = as_matrix(frame, problem.columns)
     if rows is None:
         rows = np.column_stack(as_columns(frame, problem.columns))
-    faulty = ~(np.abs(rows) < WILD) | np.isin(rows, missing_in_records(problem))
+    faulty = unusable(problem, rows)
     skipped = faulty.any(axis=1)
     counts = np.bincount(faulty[skipped].argmax(axis=1), minlength=len(problem.columns))
     return rows[~skipped], {

@@ -33,6 +33,7 @@ def check(
     """Explain a problem's sizes, constraints and method."""
     from quasigrad.penalties.schedules import check_schedules, schedule_warnings
     from quasigrad.problem.model import Problem, read_toml
+    from quasigrad.stream.readings.columns import columns_of
 
     content = read_toml(problem_file)
     if "control" in content:
@@ -42,7 +43,7 @@ def check(
     check_schedules(problem)
     findings: dict[str, Any] = {
         "variables": problem.size,
-        "columns": list(problem.columns),
+        "columns": list(problem.columns if problem.readings.is_plain else columns_of(problem).names),
         "constraints": [
             {"formula": limit.formula, "size": limit.excess.size, "projected": limit.projected}
             for limit in problem.constraints

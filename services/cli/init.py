@@ -8,8 +8,6 @@ import typer
 
 from quasigrad.problem.errors import DataError, QuasigradError
 
-_SAMPLE_RECORDS = 10_000
-
 
 def _setting(meaning: str) -> typer.models.OptionInfo:
     return typer.Option(help=f"{meaning}, if the log leaves it in doubt.")  # type: ignore[no-any-return]
@@ -29,12 +27,11 @@ def init(
 ) -> None:
     """Write a commented, runnable problem file from a log's columns."""
     import shlex
-    from contextlib import closing
 
     from quasigrad.problem.log_format import LogFormat
     from quasigrad.problem.schema import validate
     from quasigrad.services.cli.starter import starter_problem
-    from quasigrad.stream.logs.reader import read_batches
+    from quasigrad.services.cli.survey import survey
     from quasigrad.stream.logs.source import log_name
 
     to_file = str(output) != "-"
@@ -50,14 +47,11 @@ def init(
     }
     log_format = validate(LogFormat, settings, "options")
     try:
-        with closing(read_batches([log], None, log_format)) as batches:
-            batch = next(batches, None)
+        found = survey(log, log_format)
     except DataError as error:
         hint = " Here [stream] keys are options, such as --decimal." if "[stream]" in str(error) else ""
         raise DataError(f"{error}{hint}") from None
-    if batch is None:
-        raise DataError(f"{log_name(log)}: no column holds numbers.")
-    text = starter_problem(log_name(log), batch.columns, batch.rows[:_SAMPLE_RECORDS], target, log_format)
+    text = starter_problem(log_name(log), found, target, log_format)
     if to_file:
         try:
             output.write_text(text, encoding="utf-8")

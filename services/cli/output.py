@@ -5,12 +5,29 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-_MOST_ENTRIES_SHOWN = 20
+_MOST_ENTRIES_SHOWN = 24  # one for each hour
 
 
-def print_result(result: Mapping[str, Any], as_json: bool) -> None:
+Names = Mapping[str, Sequence[str]]  # for the entries of some variables
+
+
+def entry_names(problem: Mapping[str, Any]) -> Names:
+    """The `names` of the variables in a problem's dict."""
+    return {name: each["names"] for name, each in problem["variables"].items() if each.get("names")}
+
+
+def entries(name: str, value: Any, names: Sequence[str] = ()) -> Iterator[tuple[str, Any]]:
+    """A label and a number for a scalar, or for each entry of a vector or a matrix."""
+    if not isinstance(value, list):
+        yield name, value
+        return
+    for index, entry in zip(names or range(len(value)), value, strict=True):
+        yield from entries(f"{name}[{index}]", entry)
+
+
+def print_result(result: Mapping[str, Any], as_json: bool, names: Names | None = None) -> None:
     """Print a result as one line of JSON whose floats round-trip, or as a summary."""
-    print(json.dumps(result, allow_nan=False) if as_json else "\n".join(summary(result)), flush=True)
+    print(json.dumps(result, allow_nan=False) if as_json else "\n".join(summary(result, names)), flush=True)
 
 
 def printable(text: str) -> str:
@@ -41,7 +58,7 @@ def sections(*tables: Sequence[Sequence[str]], warnings: Sequence[str]) -> Itera
         yield f"\nWarning: {printable(warning)}"
 
 
-def summary(result: Mapping[str, Any]) -> Iterator[str]:
+def summary(result: Mapping[str, Any], names: Names | None = None) -> Iterator[str]:
     """The lines of a result as people read it."""
     facts = [("Status", str(result["status"]))]
     if result.get("records") or result.get("skipped"):
@@ -51,7 +68,11 @@ def summary(result: Mapping[str, Any]) -> Iterator[str]:
         facts.append(("Drifts", f"{result['drifts']:,}"))
     yield from table(facts)
 
-    variables = [row for name, value in result["x"].items() for row in _entries(printable(name), value)]
+    variables = [
+        row
+        for name, value in result["x"].items()
+        for row in _rows(name, value, names=(names or {}).get(name, ()))
+    ]
     constraints = [row for constraint in result.get("constraints", ()) for row in _constraint(constraint)]
     skipped = [
         (shortened(name), f"{count:,}") for name, count in result.get("skipped_by", {}).items() if count
@@ -76,20 +97,23 @@ def _constraint(constraint: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
         yield formula, _number(slack), _number(price), held_by
         return
     yield formula, "", "", held_by
-    for row in _entries("  ", slack, price if isinstance(price, list) else [price] * len(slack)):
+    for row in _rows("  ", slack, price if isinstance(price, list) else [price] * len(slack)):
         yield *row, ""
 
 
-def _entries(name: str, *values: Any) -> Iterator[tuple[str, ...]]:
-    """One row for scalars, or a row for each entry of vectors of one length."""
-    if not isinstance(values[0], list):
-        yield name, *map(_number, values)
-        return
-    size = len(values[0])
-    for index in range(min(size, _MOST_ENTRIES_SHOWN)):
-        yield f"{name}[{index}]", *(_number(vector[index]) for vector in values)
-    if size > _MOST_ENTRIES_SHOWN:
-        yield f"{name}[{_MOST_ENTRIES_SHOWN}:{size}]", "see --json", *[""] * (len(values) - 1)
+def _rows(name: str, *values: Any, names: Sequence[str] = ()) -> Iterator[tuple[str, ...]]:
+    """One row for scalars, or a row for each entry of vectors or matrices of one shape."""
+    rows = list(zip(*(entries("", value, names) for value in values), strict=True))
+    for row in rows[:_MOST_ENTRIES_SHOWN]:
+        yield name + shortened(row[0][0]), *(_number(number) for _, number in row)
+    if len(rows) > _MOST_ENTRIES_SHOWN:
+        is_vector = len(rows) == len(values[0])
+        rest = (
+            f"[{_MOST_ENTRIES_SHOWN}:{len(rows)}]"
+            if is_vector
+            else f", {len(rows) - _MOST_ENTRIES_SHOWN:,} more"
+        )
+        yield name + rest, "see --json", *[""] * (len(values) - 1)
 
 
 def _number(value: float | None) -> str:

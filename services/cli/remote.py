@@ -14,7 +14,7 @@ import typer
 
 from quasigrad.problem.errors import QuasigradError, suggestion
 from quasigrad.services.cli.options import JsonOption
-from quasigrad.services.cli.output import print_result, printable, table
+from quasigrad.services.cli.output import entry_names, print_result, printable, table
 from quasigrad.services.daemon.limits import CONTROL_ENDPOINT
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def send(
         raise QuasigradError(f"--rate {rate:g}: expected a number of records a second, above 0")
     with connect(control, timeout, key, server_key) as client:
         _send_logs(client, logs, rate, also or [])
-        _print_status(client.status(), as_json)
+        _print_status(client, None, as_json)
 
 
 def _send_logs(client: "Client", logs: list[str], rate: float | None, also: list[str]) -> None:
@@ -115,13 +115,15 @@ def status(
         if problem:
             print(json.dumps(client.problem(), indent=None if as_json else 2))
         else:
-            _print_status(client.status(member), as_json)
+            _print_status(client, member, as_json)
 
 
-def _print_status(result: dict[str, Any], as_json: bool) -> None:
-    print_result(result if as_json else without_certificate(result), as_json)
+def _print_status(client: "Client", member: str | None, as_json: bool) -> None:
+    result = client.status(member)
     if as_json:
+        print_result(result, as_json)
         return
+    print_result(without_certificate(result), as_json, entry_names(client.problem()))
     daemon = result["daemon"]
     kept = "yes" if daemon["durable"] else "no: the daemon has no --state"
     facts = [*stream_facts(result), ("Kept", printable(daemon["storage_error"] or kept))]

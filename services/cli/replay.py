@@ -13,7 +13,7 @@ import typer
 from quasigrad.problem.errors import QuasigradError
 from quasigrad.services.cli.certify import CertifyOption, certified
 from quasigrad.services.cli.options import JsonOption, ProblemArgument, SeedOption
-from quasigrad.services.cli.output import print_result
+from quasigrad.services.cli.output import entry_names, print_result
 from quasigrad.services.cli.progress import progress_bar
 from quasigrad.services.cli.remote import MemberOption
 from quasigrad.services.cli.replay_fleet import replay_fleet_logs
@@ -176,7 +176,7 @@ class _Session:
         final = dataclasses.replace(result, warnings=[*result.warnings, *remarks]).to_dict()
         if certify and not self.interruption.requested():
             final = certified(final, self._optimizer, self.interruption)
-        print_result(final, as_json)
+        print_result(final, as_json, entry_names(self.problem.to_dict()))
         if self._report is not None and self.recorder is not None:
             with self.interruption.deferred():
                 self.recorder.report(final, self.interruption.requested).write(self._report)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
-from quasigrad.services.cli.output import sections, shortened, table
+from quasigrad.services.cli.output import Names, entry_names, sections, shortened, table
 from quasigrad.services.cli.progress import progress_bar
 from quasigrad.services.cli.result_table import result_rows
 from quasigrad.services.cli.signals import Interruption
@@ -52,15 +52,17 @@ def replay_fleet_logs(
         whole["warnings"].append("stopped by a signal; this is each key's result so far.")
     elif not whole["records"]:
         raise nothing_used(logs, whole["skipped_by"], whole["warnings"])
-    print_overview(whole, as_json)
+    print_overview(whole, as_json, entry_names(problem.to_dict()))
     interruption.exit_if_requested()
 
 
-def print_overview(overview: Mapping[str, Any], as_json: bool) -> None:
-    print(json.dumps(overview, allow_nan=False) if as_json else "\n".join(_summary(overview)), flush=True)
+def print_overview(overview: Mapping[str, Any], as_json: bool, names: Names) -> None:
+    print(
+        json.dumps(overview, allow_nan=False) if as_json else "\n".join(_summary(overview, names)), flush=True
+    )
 
 
-def _summary(overview: Mapping[str, Any]) -> Iterator[str]:
+def _summary(overview: Mapping[str, Any], names: Names) -> Iterator[str]:
     results = overview["keys"]
     statuses = Counter(result["status"] for result in results.values())
     yield from table(
@@ -73,7 +75,9 @@ def _summary(overview: Mapping[str, Any]) -> Iterator[str]:
     shown = sorted(results, key=lambda key: results[key]["status"] == "running")[:_MOST_KEYS_SHOWN]
     own = (f"{shortened(key)}: {text}" for key, result in results.items() for text in result["warnings"])
     warnings = [*overview["warnings"], *itertools.islice(own, _MOST_WARNINGS_SHOWN)]
-    yield from sections(result_rows([overview["by"]], [([key], results[key]) for key in shown]), warnings=())
+    yield from sections(
+        result_rows([overview["by"]], [([key], results[key]) for key in shown], names), warnings=()
+    )
     if len(results) > len(shown):
         yield f"... and {len(results) - len(shown):,} more. See --json, or --for KEY."
     skipped = [(shortened(name), f"{count:,}") for name, count in overview["skipped_by"].items()]

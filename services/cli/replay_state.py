@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from quasigrad.problem.errors import QuasigradError
 from quasigrad.services.cli.certify import certified
-from quasigrad.services.cli.output import print_result
+from quasigrad.services.cli.output import entry_names, print_result
 from quasigrad.services.cli.progress import progress_bar
 from quasigrad.services.cli.replay_fleet import print_overview
 from quasigrad.services.cli.signals import Interruption
@@ -84,13 +84,14 @@ def _print_state(
 ) -> None:
     from quasigrad.stream.fleet.replay import overview
 
+    names = entry_names(state.optimizer.problem.to_dict())
     if state.fleet is not None and key is None:
         result = overview(state.fleet) | state.stamps(None)
-        print_overview(result | {"warnings": [*result["warnings"], *remarks]}, as_json)
+        print_overview(result | {"warnings": [*result["warnings"], *remarks]}, as_json, names)
     else:
         result = state.result(key)
         if certifying is not None and not certifying.requested():
             result = certified(result, state.member(key), certifying)
-        print_result(result | {"warnings": [*result["warnings"], *remarks]}, as_json)
+        print_result(result | {"warnings": [*result["warnings"], *remarks]}, as_json, names)
     if result["revision"] and not as_json:
         print(f"\nThis includes the daemon's {result['revision']:,} update(s) to the problem.")

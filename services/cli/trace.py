@@ -5,9 +5,9 @@ import itertools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from quasigrad.problem.errors import QuasigradError
+from quasigrad.services.cli.output import entries
 from quasigrad.stream.replay import Watch, thinning_counts
 from quasigrad.stream.result import Result
 
@@ -64,14 +64,7 @@ def _cells(result: Result) -> Iterator[tuple[str, float | None]]:
     for fact in _FACTS:
         yield fact, getattr(result, fact)
     for name, value in result.x.items():
-        yield from _entries(f"x.{name}" if name in _FACTS else name, value)
+        yield from entries(f"x.{name}" if name in _FACTS else name, value)
     for place, constraint in enumerate(result.constraints):
         for fact in ("slack", "price"):
-            yield from _entries(f"subject_to[{place}].{fact}", constraint[fact])
-
-
-def _entries(name: str, value: Any) -> Iterator[tuple[str, float | None]]:
-    if isinstance(value, list):
-        yield from ((f"{name}[{index}]", entry) for index, entry in enumerate(value))
-    else:
-        yield name, value
+            yield from entries(f"subject_to[{place}].{fact}", constraint[fact])

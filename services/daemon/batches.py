@@ -37,7 +37,7 @@ def _spelled_out(value: Any) -> bytes:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) or hasattr(value, "keys"):  # as a row of a pandas frame has
         return dict(value)
     if isinstance(value, np.datetime64):
         return str(value)

@@ -216,6 +216,8 @@ class Core:
                 raise DataError(f"{request.op}: the request has {1 + len(blocks)} frames, which is too many")
             if isinstance(request, messages.Status):
                 in_turn(lambda: answer(self._status(request)))
+            elif isinstance(request, messages.Evaluate):
+                in_turn(lambda: answer(self._evaluate(request)))
             elif isinstance(request, messages.Update | messages.Solve):
                 finish = self._turns.pause(peer, answer) if in_order else answer
                 in_turn(lambda: self._start(request, size, finish))
@@ -251,6 +253,13 @@ class Core:
             problem = self._state.optimizer.problem
             answer["problem"] = problem.to_dict() | {"columns": self._state.optimizer.columns}
         return answer
+
+    def _evaluate(self, request: messages.Evaluate) -> Outcome:
+        try:
+            outputs = self._state.evaluate(request.record, request.key, time.time())
+        except Exception as error:
+            return as_refusal(error)
+        return {"outputs": outputs, "sequence": self._state.sequence}
 
     def _input(self, request: messages.Request, blocks: Sequence[Frame]) -> Input:
         header = request.model_dump(exclude={"op", "request", "records"}, exclude_none=True)

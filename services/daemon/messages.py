@@ -52,6 +52,13 @@ class Status(Request):
     problem: bool = False
 
 
+class Evaluate(Request):
+    needs = Permission.READ
+
+    record: dict[str, Any] = {}
+    key: str | Whole | None = None
+
+
 class Records(Numbered):
     records: Any = None
 
@@ -93,7 +100,7 @@ class Solve(Request):
 
 
 _REQUESTS: dict[str, type[Request]] = {
-    model.__name__.lower(): model for model in (Status, Records, Step, Ask, Tell, Update, Solve)
+    model.__name__.lower(): model for model in (Status, Records, Step, Ask, Tell, Update, Solve, Evaluate)
 }
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 
+import numpy as np
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -79,7 +80,7 @@ class Metrics(Collector):
             yield status
         x = GaugeMetricFamily("quasigrad_x", "The iterate.", labels=["variable", "index"])
         for name, value in figures.get("x", {}).items():
-            entries = enumerate(value) if isinstance(value, list) else [("", value)]
+            entries = enumerate(np.ravel(value).tolist()) if isinstance(value, list) else [("", value)]
             for index, entry in entries:
                 if len(x.samples) < _MOST_VARIABLES:
                     x.add_metric([name, str(index)], entry)

@@ -13,7 +13,7 @@ from quasigrad.stream.fleet.keys import MAX_KEY_LENGTH, key_of, split_by_key
 from quasigrad.stream.fleet.state import joined, parted
 from quasigrad.stream.optimizer import Optimizer, Prepared
 from quasigrad.stream.readings.columns import TAG
-from quasigrad.stream.records import as_columns, as_matrix, is_listed
+from quasigrad.stream.records import as_columns, as_matrix, check_record, is_listed
 from quasigrad.stream.result import Result
 from quasigrad.stream.saveable import Saveable
 
@@ -152,6 +152,11 @@ class Fleet(Saveable):
 
     def result(self, key: Any) -> Result:
         return self[key].result()
+
+    def evaluate(self, record: Mapping[str, Any], key: Any = None) -> dict[str, Any]:
+        """`Optimizer.evaluate` for one key, which is in the record unless it is given here."""
+        check_record(record)
+        return self[record.get(self.by) if key is None else key].evaluate(record)
 
     def results(self) -> dict[str, Result]:
         return {key: member.result() for key, member in self._members.items()}

@@ -14,6 +14,7 @@ from quasigrad.stream.fleet.fleet import Fleet
 from quasigrad.stream.fleet.keys import key_of
 from quasigrad.stream.journal.inputs import Input, Sources
 from quasigrad.stream.journal.reader import CHECKPOINT, Entry
+from quasigrad.stream.journal.records import JsonRecords
 from quasigrad.stream.optimizer import Optimizer
 
 _KINDS = ("records", "step", "update", "ask", "tell", "adopt")
@@ -79,6 +80,17 @@ class StreamState:
 
     def result(self, key: Key) -> dict[str, Any]:
         return vars(self.member(key).result()) | self.stamps(key)
+
+    def evaluate(self, record: dict[str, Any], key: str | int | None, now: float) -> dict[str, Any]:
+        """The definitions for a JSON record. A fleet's key may be in the record."""
+        sent = JsonRecords([record])
+        if key is None and self.fleet is not None:
+            key = sent.keys(self.fleet.by, 0, 1)[0]
+        member = self.member(self.known_key(key))
+        found = {
+            name: sent.cells(name, 0, 1)[0] for name in (*member.columns, *member.problem.readings.columns)
+        }
+        return member._evaluate({name: value for name, value in found.items() if value is not None}, now)
 
     def stamps(self, key: Key) -> dict[str, Any]:
         stamps = {

@@ -45,9 +45,19 @@ _REWRITES = (
     (r"^([a-z]+ \d\d?) (\d\d:\d\d:\d\d(?: utc| gmt)?) (\d{4})$", "${1} ${3} ${2}"),  # as `date` prints
     (r"^(\d{4}-\d\d)$", "${1}-01"),
 )
-_PLAIN_TIME = re.compile(
-    r"(?:\d{4}(?P<dash>[-/])\d\d(?P=dash)\d\d|\d\d?(?P<slash>[-/.])\d\d?(?P=slash)\d{4})"
-    r"(?:(?P<gap>[T ])\d\d?:\d\d(?P<second>:\d\d(?P<fraction>\.\d+)?)?(?P<zone>Z|[-+]\d\d:\d\d)?)?",
+# The commonest spellings, which Polars reads many times faster than `_ANY_TIME` does.
+_PLAIN_DATES = {
+    r"\d{4}([-/])\d\d\1\d\d": r"%Y\1%m\1%d",
+    r"\d\d?\.\d\d?\.\d{4}": "%d.%m.%Y",
+    r"\d\d?([-/])\d\d?\1\d{4}": r"%d\1%m\1%Y",
+    r"\d\d?([-/])\d\d?\1\d\d": r"%d\1%m\1%y",
+    r"\d\d?([- ])[A-Za-z]{3}\1\d{4}": r"%d\1%b\1%Y",
+    r"\d\d?-[A-Za-z]{3}-\d\d": "%d-%b-%y",
+    r"[A-Za-z]{3} \d\d?(,? )\d{4}": r"%b %d\1%Y",
+}
+_PLAIN_CLOCK = re.compile(
+    r"(?:(?P<gap>T|,? )\d\d?:\d\d(?P<second>:\d\d(?P<fraction>\.\d+)?)?"
+    r"(?:(?P<half> [AP]M)|(?P<zone>Z|[-+]\d\d:\d\d))?)?",
     re.ASCII,
 )
 _SWAPPABLE = re.compile(r"\s*(?:[A-Za-z]+[.,]*\s+)?\d\d?[-/ ]+\d\d?[-/., ]")
@@ -158,22 +168,26 @@ class TimeReader:
 
     def _read_like_first(self, text: pl.Series) -> tuple[Floats, float] | None:
         """The quick way: every cell that is spelled as the first is, if that is one of the plainest ways."""
-        match = _PLAIN_TIME.fullmatch(text[0] or "") if len(text) else None
-        if match is None or (match["slash"] in ("-", "/") and not self.order):
-            return None
-        if match["dash"]:
-            pattern = match["dash"].join(["%Y", "%m", "%d"])
+        first = (text[0] or "") if len(text) else ""
+        for spelling, template in _PLAIN_DATES.items():
+            date = re.match(spelling, first, re.ASCII)
+            if date and (clock := _PLAIN_CLOCK.fullmatch(first, date.end())):
+                pattern = date.expand(template)
+                break
         else:
-            day_first = match["slash"] == "." or self.order == Order.DAY_FIRST
-            pattern = match["slash"].join(["%d", "%m", "%Y"] if day_first else ["%m", "%d", "%Y"])
-        if match["gap"]:
-            pattern += f"{match['gap']}%H:%M" + ":%S" * bool(match["second"]) + _fraction(match["fraction"])
-        if not (zone := match["zone"]):
+            return None
+        if re.match("%d[-/]%m", pattern):
+            if not self.order:
+                return None
+            pattern = pattern if self.order == Order.DAY_FIRST else f"%m{pattern[2]}%d{pattern[5:]}"
+        if clock["gap"]:
+            pattern += clock["gap"] + ("%I:%M" if clock["half"] else "%H:%M") + ":%S" * bool(clock["second"])
+            pattern += _fraction(clock["fraction"]) + " %p" * bool(clock["half"])
+        if not (zone := clock["zone"]):
             return _parsed(text, pattern), np.nan
-        offset = (
-            0 if zone == "Z" else int(f"{zone[0]}1") * (60 * int(zone[1:3]) + int(zone[4:])) * 60 * SECOND
-        )
-        return _parsed(text, pattern + zone) - offset, offset
+        minutes = 0 if zone == "Z" else int(f"{zone[0]}1") * (60 * int(zone[1:3]) + int(zone[4:]))
+        in_zone = text.str.strip_suffix(zone).set(~text.str.ends_with(zone), None)
+        return _parsed(in_zone, pattern) - 60 * SECOND * minutes, 60 * SECOND * minutes
 
     def _read_numbers(self, numbers: Floats, rows: np.ndarray, times: Times) -> None:
         finite = np.isfinite(numbers)
@@ -246,15 +260,15 @@ class TimeReader:
             named_a = named_b = np.full(len(a), np.nan)
         month_first = ~np.isnan(named_a) | (free & (order == Order.MONTH_FIRST))
         a, b = np.fmax(a, named_a), np.fmax(b, named_b)
-        # Two digits stand for 1969 to 2068, as in strptime.
-        year = np.where(year_first, a, np.where(c >= 100, c, c + np.where(c < 69, 2000, 1900)))
+        # Two digits stand for 1970 to 2069, as they do under a pattern.
+        year = np.where(year_first, a, np.where(c >= 100, c, c + np.where(c < 70, 2000, 1900)))
         day = np.where(year_first, c, np.where(month_first, b, a))
         return np.where(doubtful, np.nan, year), np.where(month_first, a, b), day, doubtful
 
 
 def _fraction(written: str | None) -> str:
     """Polars is several times quicker when it is told the number of digits."""
-    return "" if not written else f"%.{len(written) - 1}f" if len(written) - 1 in (3, 6, 9) else "%.f"
+    return "" if not written else f".%{len(written) - 1}f" if len(written) - 1 in (3, 6, 9) else "%.f"
 
 
 def _doubt(times: Times, message: str, row: int) -> None:
