@@ -7,16 +7,18 @@ import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
+from quasigrad.problem.definitions import output_names
 from quasigrad.problem.errors import QuasigradError, suggestion
+from quasigrad.problem.model import Problem
 from quasigrad.services.client import Client, DaemonTimeout
 from quasigrad.services.daemon.log import log
 from quasigrad.services.mqtt.broker import Broker
 from quasigrad.services.mqtt.iterates import Iterates
-from quasigrad.services.mqtt.join import Joiner
+from quasigrad.services.mqtt.outputs import Outputs
 from quasigrad.services.mqtt.readings import Decoder
 from quasigrad.services.mqtt.receipts import Receipts
+from quasigrad.services.mqtt.rows import Row, Rows, joined_columns
 from quasigrad.services.mqtt.settings import Settings, load_settings
 
 # A wait for the daemon is broken into turns this long, to notice a signal and to tell the broker.
@@ -29,19 +31,26 @@ class Bridge:
     """`connect(timeout)` gives a new client of the daemon."""
 
     def __init__(self, path: Path, connect: Callable[[float], Client], timeout: float) -> None:
-        self.settings = load_settings(path)
-        self.broker = Broker(self.settings, path)
+        self.settings = settings = load_settings(path, joins=False)
+        self.broker = Broker(settings, path)
         with connect(timeout) as client:
-            problem = client.problem()
-        self._by = problem.get("stream", {}).get("by")
-        _check_columns(self.settings, problem["columns"], self._by, path)
+            content = client.problem()
+        problem = Problem({key: value for key, value in content.items() if key != "columns"})
+        self._by, self._plan = problem.spec.stream.by, problem.readings
+        _check_columns(settings, list(self._plan.columns), self._by, path)
+        if len(joined_columns(settings, self._plan)) > 1:
+            load_settings(path)  # which then insists on max_age
         self._connect, self._timeout = connect, timeout
-        self._joiner, self._receipts = Joiner(self.settings, self._by), Receipts()
-        self._iterates = Iterates(self.settings, self.broker)
+        self._rows, self._receipts = Rows(settings, self._plan, self._by), Receipts()
+        self._iterates = Iterates(settings, self.broker)
+        self._outputs = None
+        if output_names(problem):
+            self._outputs = Outputs(self._rows.stamps, self._by is not None, self._iterates.offer_outputs)
         self._records = 0
 
     def open(self) -> None:
-        self.broker.open(Decoder(self.settings, self._by), self._timeout)
+        decoder = Decoder(self.settings, self._by, self._plan, self._rows.stamps.fields)
+        self.broker.open(decoder, self._timeout)
 
     def run(self, stop: Callable[[], bool]) -> None:
         stopping = threading.Event()
@@ -53,30 +62,47 @@ class Bridge:
                     self.broker.check()
         finally:
             stopping.set()
-        unused = self._joiner.unused
+        unused = self._rows.joiner.unused
         log(logging.INFO, "stopped", "the bridge has stopped", records=self._records, unused_readings=unused)
 
     def _turn(self, client: Client, stop: Callable[[], bool]) -> bool:
-        records = self._joined()
-        if records and not self._store(client, records, stop):
+        records, newest = self._take_arrivals()
+        if not self._store(client, records, stop):
             return False
-        self._records += len(records)
+        if self._outputs is not None:
+            self._outputs.refresh(client)
+        if not self._store(client, newest, stop):
+            return False
         for arrival in self._receipts.due(time.monotonic()):
             self.broker.acknowledge(arrival)
         self._iterates.publish()
         return True
 
-    def _joined(self) -> list[dict[str, Any]]:
-        records = []
+    def _take_arrivals(self) -> tuple[list[Row], list[Row]]:
+        """The rows to store before the outputs are worked out, and those to store after."""
+        arrivals = []
         with contextlib.suppress(queue.Empty):
             for count in range(_MOST_MESSAGES_PER_SEND):
                 arrival = self.broker.arrivals.get(block=not count, timeout=_IDLE_SECONDS)
                 if arrival is not None and self._receipts.admit(arrival) and arrival.readings:
-                    records.append(self._joiner.add(arrival.readings, arrival.time))
-        return [record for record in records if record is not None]
+                    arrivals.append(arrival)
+        self._rows.stamps.read([arrival.readings for arrival in arrivals])
+        rows = [self._rows.add(arrival.readings, arrival.time) for arrival in arrivals]
+        newest: dict[str | None, int] = {}
+        if self._outputs is not None:
+            for place, arrival in enumerate(arrivals):
+                self._outputs.note(arrival.readings)
+                # Once stored, a record would be its own first lag.
+                if self._plan.longest_lag and not self._plan.has_periods:
+                    newest[self._by and arrival.readings[0].device] = place
+        later = set(newest.values())
+        earlier = [row for place, made in enumerate(rows) if place not in later for row in made]
+        return earlier, [row for place in sorted(later) for row in rows[place]]
 
-    def _store(self, client: Client, records: list[dict[str, Any]], stop: Callable[[], bool]) -> bool:
+    def _store(self, client: Client, records: list[Row], stop: Callable[[], bool]) -> bool:
         """Wait for as long as it takes, unless told to stop. The client's resends are applied once."""
+        if not records:
+            return True
         with contextlib.suppress(DaemonTimeout):
             client.send(records)
         while client.unacknowledged and not stop():
@@ -85,6 +111,7 @@ class Bridge:
                 client.flush()
             except DaemonTimeout as error:
                 log(logging.WARNING, "daemon_waiting", f"readings are waiting: {error}")
+        self._records += 0 if client.unacknowledged else len(records)
         return not client.unacknowledged
 
 

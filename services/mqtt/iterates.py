@@ -44,12 +44,12 @@ class Iterates:
                     time.sleep(0.1)
 
     def _take(self, result: dict[str, Any]) -> None:
-        topic = self._settings.iterate_topic
-        if "key" in result:
-            topic += "/" + "".join(_escaped(letter) for letter in result["key"])
         del result["time"]  # all that a heartbeat changes
-        self._offer(topic, orjson.dumps(result))
+        self._offer(_keyed(self._settings.iterate_topic, result.get("key")), orjson.dumps(result))
         self._offer(self._settings.status_topic, b"online")
+
+    def offer_outputs(self, key: str | None, outputs: dict[str, Any]) -> None:
+        self._offer(_keyed(self._settings.outputs_topic, key), orjson.dumps(outputs))
 
     def _offer(self, topic: str, payload: bytes) -> bool:
         with self._lock:
@@ -68,6 +68,10 @@ class Iterates:
                 topic = next(iter(self._unsent))
                 del self._unsent[topic]
                 self._broker.retain(topic, self._latest[topic])
+
+
+def _keyed(topic: str, key: str | None) -> str:
+    return topic if key is None else f"{topic}/{''.join(map(_escaped, key))}"
 
 
 def _escaped(letter: str) -> str:

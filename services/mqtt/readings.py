@@ -3,10 +3,12 @@
 import logging
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from quasigrad.problem.errors import DataError
+from quasigrad.problem.readings import ReadingPlan
 from quasigrad.services.daemon.log import log
 from quasigrad.services.mqtt.settings import Settings
 from quasigrad.stream.fleet.keys import key_of
@@ -18,25 +20,38 @@ _ABSENT = object()
 _SWITCHES = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Reading:
-    """`value` is NaN if it is no number, so that the daemon skips and counts its record."""
+    """`value` is NaN if a number is wanted and it is none, so that the daemon skips and counts its record."""
 
     column: str
-    value: float
+    value: Any
     device: str | None
     fresh_until: float
     waiting: bool = False  # for the other columns of its record
+    stamp: tuple[Any, ...] = ()  # the payload's own time, as written
+    time: float | None = None  # the same in seconds
 
 
 class Decoder:
-    """`by` is the column that holds a fleet's keys, if the daemon keeps a fleet."""
+    """`by` is the column that holds a fleet's keys, if the daemon keeps a fleet.
 
-    def __init__(self, settings: Settings, by: str | None) -> None:
-        self._settings, self._by = settings, by
+    `stamps` lists the ways in which a payload may give its time, as `Stamps.fields` does.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        by: str | None,
+        plan: ReadingPlan | None = None,
+        stamps: Sequence[tuple[str, ...]] = (),
+    ) -> None:
+        self._settings, self._by, self._stamps = settings, by, stamps
+        self._texts = {each.column for each in plan.readings if each.levels} if plan else set()
         self._columns: dict[str, list[str]] = defaultdict(list)
         for name, column in settings.columns.items():
-            self._columns[column.topic].append(name)
+            if plan is None or name not in plan.time or name in plan.columns:
+                self._columns[column.topic].append(name)
 
     def readings(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Reading]:
         settings = self._settings
@@ -55,13 +70,15 @@ class Decoder:
             device = key_of(_field(content, self._by) if device is None else device)
             if device is None and not all(settings.columns[name].hold for name in names):
                 return _ignored(topic, f"neither a + in the topic nor a field {self._by!r} gives its key")
-        found = []
+        stamps = (tuple(_field(content, field) for field in fields) for fields in self._stamps)
+        found, stamp = [], next((parts for parts in stamps if _ABSENT not in parts), ())
         for name in names:
             field = settings.columns[name].field
             plain = field is None and len(names) == 1 and not isinstance(content, dict)
             value = content if plain else _field(content, field or name)
             if value is not _ABSENT:
-                found.append(Reading(name, _number(value, topic), device, now + settings.age_limit(name)))
+                value = value if name in self._texts else _number(value, topic)
+                found.append(Reading(name, value, device, now + settings.age_limit(name), stamp=stamp))
         wanted = settings.columns[names[0]].field or names[0]
         return found or _ignored(topic, f"it is not JSON with a field such as {wanted!r}")
 

@@ -7,7 +7,7 @@ import os
 import ssl
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, StrictBool, StrictStr, field_validator, model_validator
@@ -60,6 +60,8 @@ class Column(Table):
 
 
 class Settings(Table):
+    joins: ClassVar[bool] = True
+
     broker: Text
     columns: Annotated[dict[str, Column], Field(min_length=1, max_length=MOST_COLUMNS)]
     max_age: Age | None = None
@@ -98,7 +100,8 @@ class Settings(Table):
         if all(column.hold for column in self.columns.values()):
             raise ValueError("columns: every column has hold = true, so none would ever start a record")
         for name, column in self.columns.items():
-            if (len(self.topics) > 1 or column.hold) and not (column.max_age or self.max_age):
+            waits = self.joins and len(self.topics) > 1
+            if (waits or column.hold) and not (column.max_age or self.max_age):
                 raise ValueError(
                     f"columns.{name}: say for how many seconds a reading may wait for the others, with "
                     "max_age = SECONDS above the first table"
@@ -127,11 +130,16 @@ class Settings(Table):
         return f"{self.publish}/iterate"
 
     @property
+    def outputs_topic(self) -> str:
+        return f"{self.publish}/outputs"
+
+    @property
     def status_topic(self) -> str:
         return f"{self.publish}/status"
 
     def is_own(self, topic: str) -> bool:
-        return topic == self.status_topic or f"{topic}/".startswith(f"{self.iterate_topic}/")
+        under = (f"{self.iterate_topic}/", f"{self.outputs_topic}/")
+        return topic == self.status_topic or f"{topic}/".startswith(under)
 
     def age_limit(self, name: str) -> float:
         """With one topic and no limit given, a record must come whole in one message."""
@@ -140,6 +148,12 @@ class Settings(Table):
     def takes_retained(self, name: str) -> bool:
         """A retained message may be of any age."""
         return self.columns[name].hold and self.age_limit(name) == math.inf
+
+
+class PassingSettings(Settings):
+    """For a problem that gathers the readings itself, so that none waits in the bridge."""
+
+    joins = False
 
 
 def _address(url: str) -> Address:
@@ -158,11 +172,11 @@ def _overlap(first: str, second: str) -> bool:
     )
 
 
-def load_settings(path: Path) -> Settings:
+def load_settings(path: Path, joins: bool = True) -> Settings:
     content = read_toml(path)
     if "password" in content:
         raise QuasigradError(f"{path}: password: there is no such key. {_WHERE_PASSWORDS_GO}.")
-    return validate(Settings, content, str(path))
+    return validate(Settings if joins else PassingSettings, content, str(path))
 
 
 def read_password(settings: Settings, path: Path) -> bytes | None:

@@ -7,6 +7,8 @@ import pytest
 from daemon.harness import CONTRACT, Daemon, assert_same, unbroken, until, usage
 from mqtt.rig import Bridge, Device, Mosquitto, bridge_file
 
+from quasigrad import Optimizer
+
 METER = {"usage": "plant/meter"}
 PAIR = METER | {"voltage": "plant/supply"}
 
@@ -180,3 +182,43 @@ def test_an_absent_broker_and_a_missing_column_are_refused_at_the_start(tmp_path
         assert "needs 'usage'" in misspelt and "'useage'" in misspelt
     absent = Bridge(bridge_file(tmp_path, broker.url, METER), daemon).refusal()
     assert f"{broker.url}: cannot connect" in absent
+
+
+FORECAST = """
+minimize = "mean((load - forecast)**2)"
+definitions.forecast = "gain * outside + lag(load, 1)"
+variables.gain = {}
+data = { load = "load", outside = "outside" }
+stream = { time = "ts"%s }
+"""
+
+
+@pytest.mark.parametrize("every", ["", ', every = "1min"'])
+def test_payloads_are_joined_by_their_own_times_and_the_definitions_published(tmp_path, every):
+    problem = tmp_path / "forecast.toml"
+    problem.write_text(FORECAST % every)
+    outside = np.arange(41.0) % 7
+    readings = [{"ts": 60 * at, "outside": each} for at, each in enumerate(outside.tolist())]
+    rows = [reading | {"load": load} for reading, load in zip(readings, np.cumsum(2 * outside), strict=True)]
+    messages = [
+        (name, json.dumps({"ts": row["ts"], name: row[name]})) for row in rows for name in ("outside", "load")
+    ]
+    del messages[21], messages[-1]  # a load is lost, and the last is yet to come
+    with (
+        Daemon(tmp_path, problem=problem) as daemon,
+        Mosquitto(tmp_path) as broker,
+        Device(broker) as device,
+        Bridge(
+            bridge_file(tmp_path, broker.url, {"load": "load", "outside": "outside"}, max_age=600), daemon
+        ),
+    ):
+        device.publish(*messages)
+        result = device.await_iterate(37 if every else 38)
+        # In periods, the lost load also costs the record after it. Without, that record's lag is older.
+        expected = [row | {"load": None} if at == 10 else row for at, row in enumerate(rows)]
+        library = Optimizer(problem)
+        library.learn_many(expected if every else [*rows[:10], *rows[11:40]])
+        assert result["x"] == library.result().x
+        forecast = library.evaluate(readings[-1])
+        assert forecast["forecast"] == pytest.approx(rows[-1]["load"], rel=0.01)
+        until(lambda: json.loads(getattr(device.seen.get("quasigrad/outputs"), "payload", "0")) == forecast)

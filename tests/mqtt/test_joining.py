@@ -1,15 +1,18 @@
 """The bridge's rules, with no broker and the clock in the test's hands."""
 
+import json
 import math
 
 import pytest
 
 from quasigrad.problem.errors import QuasigradError
+from quasigrad.problem.model import Problem
 from quasigrad.problem.schema import validate
 from quasigrad.services.mqtt.join import Joiner
 from quasigrad.services.mqtt.readings import MOST_PAYLOAD_BYTES, Decoder, Reading
 from quasigrad.services.mqtt.receipts import MOST_HELD_BACK, Arrival, Receipts
-from quasigrad.services.mqtt.settings import Settings, load_settings
+from quasigrad.services.mqtt.rows import Rows
+from quasigrad.services.mqtt.settings import PassingSettings, Settings, load_settings
 
 URL = "mqtt://127.0.0.1:1"  # never dialled
 
@@ -147,3 +150,60 @@ def test_a_password_in_the_file_is_refused_and_not_shown(tmp_path):
     (tmp_path / "bridge.toml").write_text(f'broker = "{URL}"\npassword = "hush"\n')
     with pytest.raises(QuasigradError, match=r"^(?!.*hush).*QUASIGRAD_MQTT_PASSWORD"):
         load_settings(tmp_path / "bridge.toml")
+
+
+def sent(problem, columns, messages, **more):
+    """What the daemon gets for a backlog, in which every topic and payload arrives at one moment."""
+    content = {"minimize": "mean((x - a - b)**2)", "variables": {"x": {}}, "data": {"a": "a", "b": "b"}}
+    problem = Problem(content | problem)
+    settings, by = (
+        validate(PassingSettings, {"broker": URL, "columns": columns} | more, ""),
+        problem.spec.stream.by,
+    )
+    rows = Rows(settings, problem.readings, by)
+    decoder = Decoder(settings, by, problem.readings, rows.stamps.fields)
+    decoded = [decoder.readings(topic, json.dumps(payload).encode(), False, 0) for topic, payload in messages]
+    rows.stamps.read(decoded)
+    return [row for readings in decoded for row in rows.add(readings, 0)]
+
+
+def rounds(count, skew=0.0):
+    """Two sensors that report each round's number, b a little later by its own clock."""
+    return [
+        (name, {name: round_, "ts": 1_700_000_000 + round_ + skew * (name == "b")})
+        for round_ in range(count)
+        for name in "ab"
+    ]
+
+
+@pytest.mark.parametrize("stream", [{}, {"time": "ts"}])
+@pytest.mark.parametrize(("max_age", "skew"), [(0.5, 0.1), (600, 0.0), (600, 0.1)])
+@pytest.mark.parametrize("lost", [20, 21])
+def test_a_lost_message_in_a_backlog_costs_one_record(stream, max_age, skew, lost):
+    messages = rounds(100, skew)
+    del messages[lost]
+    rows = sent({"stream": stream}, {"a": "a", "b": "b"}, messages, max_age=max_age)
+    assert [(row["a"], row["b"]) for row in rows] == [(at, at) for at in range(100) if at != 10]
+
+
+def test_clocks_that_never_agree_are_not_used_unless_the_problem_names_them():
+    messages, columns = rounds(5, skew=3600), {"a": "a", "b": "b"}
+    assert len(sent({}, columns, messages, max_age=5)) == 5
+    assert sent({"stream": {"time": "ts"}}, columns, messages, max_age=5) == []
+
+
+def test_a_problem_that_gathers_readings_gets_each_as_it_comes():
+    problem = {"data": {"a": "a", "b": {"column": "b", "levels": ["low", "high"]}}}
+    messages = [("a", {"a": 1, "at": 5}), ("b", {"b": "high", "at": 6})]
+    columns = {"a": "a", "b": "b", "t": {"topic": "a", "field": "at"}}
+    rows = sent(problem | {"stream": {"time": "t", "every": "1min"}}, columns, messages)
+    assert rows == [{"a": 1, "t": 5}, {"b": "high", "t": 6}]
+    rows = sent(problem | {"stream": {"time": "t", "tag": "name", "value": "v"}}, columns, messages)
+    assert rows == [{"t": 5, "name": "a", "v": 1}, {"t": 6, "name": "b", "v": "high"}]
+
+
+def test_a_reading_that_all_devices_share_goes_with_each_of_their_own():
+    columns = {"a": "pumps/+/a", "b": {"topic": "price", "hold": True, "max_age": 60}}
+    messages = [("pumps/p/a", 1), ("price", 7), ("pumps/q/a", 2)]
+    rows = sent({"stream": {"by": "pump", "every": "1min"}}, columns, messages)
+    assert rows == [{"a": 1, "pump": "p"}, {"a": 2, "b": 7, "pump": "q"}]
