@@ -14,6 +14,7 @@ from quasigrad.estimators.projections.region import project
 from quasigrad.estimators.standing import Standing
 from quasigrad.problem import graph
 from quasigrad.problem.evaluate import evaluate
+from quasigrad.problem.model import Problem
 from quasigrad.problem.native.library import Entry
 from quasigrad.problem.native.struct import Arrays, Floats, Struct
 
@@ -201,6 +202,16 @@ class Descent(ABC, Generic[SomeProgram]):
         return next(faulty, formulas[0])
 
 
+def entry_names(problem: Problem, positions: Iterable[int]) -> list[str]:
+    """As a formula would write them: `level`, or `w[3]`."""
+    return [
+        f"{name}[{position - at.start}]" if problem.spec.variables[name].size else name
+        for position in positions
+        for name, at in problem.slices.items()
+        if at.start <= position < at.stop
+    ]
+
+
 def split(stacked: Floats, nodes: Iterable[graph.Node]) -> list[Floats]:
     """A view of `stacked` for each node."""
     parts, start = [], 0
@@ -208,8 +219,3 @@ def split(stacked: Floats, nodes: Iterable[graph.Node]) -> list[Floats]:
         parts.append(stacked[start : start + node.size])
         start += node.size
     return parts
-
-
-def zeros(length: int, *names: str) -> dict[str, Floats]:
-    """An array of this length for each name."""
-    return dict(zip(names, np.zeros((len(names), length)), strict=True))

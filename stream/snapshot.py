@@ -12,7 +12,7 @@ import numpy as np
 from quasigrad.problem.errors import StateError
 from quasigrad.problem.native.struct import Arrays
 
-FORMAT, VERSION = "quasigrad-optimizer", 1
+FORMAT, VERSION = "quasigrad-optimizer", 2
 _HEADER = "header.json"
 
 

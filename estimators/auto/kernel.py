@@ -1,10 +1,9 @@
 """The entry of `auto`: each record is evaluated once at the anchor, kept, and now and then acted on."""
 
-from quasigrad.estimators.auto.pacing import check
-from quasigrad.estimators.auto.points import sum_history
+from quasigrad.estimators.auto.check import check
+from quasigrad.estimators.auto.model import anchor_history, restart_totals, sum_history
 from quasigrad.estimators.auto.sifting import keep_sifted
 from quasigrad.estimators.auto.state import Auto
-from quasigrad.estimators.auto.tangents import anchor_history, restart_totals
 from quasigrad.estimators.core_kernels import (
     announce,
     count_steps,
@@ -17,92 +16,96 @@ from quasigrad.estimators.memory_kernels import keep_newest, keep_sampled
 from quasigrad.problem.native.primitives import at, axpy, copy, entry, fill, kernel, run
 from quasigrad.problem.native.struct import Floats
 
-
-@kernel
-def _bank(s: Auto, weight: float) -> None:
-    axpy(weight, s.fresh, s.totals, s.sums_length)
-    axpy(1.0, at(s.fresh, s.core.averages), s.unpaid, s.core.averages)
-    fill(s.fresh, 0.0, s.sums_length)
+_RETREATS = 4  # points tried on the way back to a start, which is the last of them
 
 
 @kernel
-def _slide_window(s: Auto, row: Floats) -> None:
-    core, memory = s.core, s.core.memory
+def _bank(auto: Auto, weight: float) -> None:
+    model, averages = auto.model, auto.model.core.averages
+    axpy(weight, model.fresh, model.totals, model.sums_length)
+    axpy(1.0, at(model.fresh, averages), auto.unpaid, averages)
+    fill(model.fresh, 0.0, model.sums_length)
+
+
+@kernel
+def _slide_window(auto: Auto, row: Floats) -> None:
+    model, core, memory, x = auto.model, auto.model.core, auto.model.core.memory, auto.model.here.x
     if memory.filled == memory.capacity:
         oldest = at(memory.rows, memory.head * memory.width)
-        s.change[0] = -memory.weights[memory.head]
-        run(core.terms, s.here.x, core.given, s.here.x, oldest, s.change, 1, s.totals, core.work)
+        model.change[0] = -memory.weights[memory.head]
+        run(core.terms, x, core.given, x, oldest, model.change, 1, model.totals, core.work)
     rescale = keep_newest(memory, row)
-    for index in range(s.sums_length if rescale != 1 else 0):
-        s.totals[index] *= rescale
-    _bank(s, memory.newest_weight)
+    for index in range(model.sums_length if rescale != 1 else 0):
+        model.totals[index] *= rescale
+    _bank(auto, memory.newest_weight)
 
 
 @kernel
-def _keep(s: Auto, rows: Floats, count: int) -> None:
-    memory = s.core.memory
-    plain = min(count, max(memory.capacity - memory.seen, 0)) if s.read_signs else count
+def _keep(auto: Auto, rows: Floats, count: int) -> None:
+    memory = auto.model.core.memory
+    plain = min(count, max(memory.capacity - memory.seen, 0)) if auto.sifter.read_signs else count
     keep_sampled(memory, rows, plain)
-    keep_sifted(s, at(rows, plain * memory.width), count - plain)
+    keep_sifted(auto.sifter, at(rows, plain * memory.width), count - plain)
 
 
 @kernel
-def _retreat(s: Auto, row: Floats) -> bool:
+def _retreat(auto: Auto, row: Floats) -> bool:
     """Move the anchor to where this record has a value too. False if the record itself is at fault."""
-    core, trial = s.core, s.trial
+    model, core, here, trial = auto.model, auto.model.core, auto.model.here, auto.model.trial
     for index in range(2):
-        fallback = at(s.fallbacks, index * core.size)
-        if not terms_of_record(core, fallback, row, trial.sums, s.sums_length):
+        start = at(auto.refresh.starts, index * core.size)
+        if not terms_of_record(core, start, row, trial.sums, model.sums_length):
             continue
-        _bank(s, 1.0)
+        _bank(auto, 1.0)
         if core.memory.filled:
-            anchor_history(s)
-        for halving in range(4):
+            anchor_history(model)
+        for retreat in range(1, _RETREATS + 1):
             for k in range(core.size):
-                trial.x[k] = fallback[k] + (s.here.x[k] - fallback[k]) * (3 - halving) / 4
-            if terms_of_record(core, trial.x, row, trial.sums, s.sums_length) and (
-                core.memory.filled == 0 or sum_history(s, trial)
+                trial.x[k] = start[k] + (here.x[k] - start[k]) * (1 - retreat / _RETREATS)
+            if terms_of_record(core, trial.x, row, trial.sums, model.sums_length) and (
+                core.memory.filled == 0 or sum_history(model, trial)
             ):
-                copy(trial.x, s.here.x, core.size)
-                copy(trial.sums, s.here.sums, s.sums_length)
-                restart_totals(s)
-                s.unfinished, s.next_check = 1, core.steps + 1
+                copy(trial.x, here.x, core.size)
+                copy(trial.sums, here.sums, model.sums_length)
+                restart_totals(model)
+                auto.scales.stake, auto.pacing.next_check = 0.0, core.steps + 1
                 return True
     return False
 
 
 @entry
-def advance(s: Auto) -> int:
+def advance(auto: Auto) -> int:
     """Take the batch. An empty batch asks for a refresh, as after an update."""
-    core, memory = s.core, s.core.memory
+    model, core, memory, x = auto.model, auto.model.core, auto.model.core.memory, auto.model.here.x
     if core.count == 0:
-        _bank(s, 1.0)
-        check(s, True)
+        _bank(auto, 1.0)
+        check(auto, True)
     index, retreated = 0, False
     while index < core.count:
-        rows, count = record(core, index), min(core.count - index, max(s.next_check - core.steps, 1))
+        rows = record(core, index)
+        count = min(core.count - index, max(auto.pacing.next_check - core.steps, 1))
         if core.changing:
             announce(core, index)
         if core.changing or memory.span > 0 or core.supplies >= 0:
             count = 1
-        done = run(core.terms, s.here.x, core.given, s.here.x, rows, core.ones, count, s.fresh, core.work)
+        done = run(core.terms, x, core.given, x, rows, core.ones, count, model.fresh, core.work)
         if done == 0:
-            retreated = not retreated and _retreat(s, rows)
+            retreated = not retreated and _retreat(auto, rows)
             if not retreated:
                 set_aside(core, rows)
-                supply(core, index, s.here.rows[0])
+                supply(core, index, model.here.rows[0])
                 index += 1
             continue
         retreated = False
         if memory.span > 0:
-            _slide_window(s, rows)
+            _slide_window(auto, rows)
         else:
-            _keep(s, rows, done)
+            _keep(auto, rows, done)
         count_steps(core, record(core, index + done - 1), done)
-        s.unpaid_records += done
-        if core.steps >= s.next_check:
-            _bank(s, 1.0)
-            check(s, False)
-        supply(core, index, s.here.rows[0])
+        auto.unpaid_records += done
+        if core.steps >= auto.pacing.next_check:
+            _bank(auto, 1.0)
+            check(auto, False)
+        supply(core, index, model.here.rows[0])
         index += done
     return 0

@@ -14,6 +14,7 @@ class Rounded(NamedTuple):
 
     terms: list[Node]
     distances: list[Node]
+    positions: dict[Node, int]  # where each kink's first component lies among them
 
 
 def rounded(terms: Sequence[Node]) -> Rounded:
@@ -24,11 +25,12 @@ def rounded(terms: Sequence[Node]) -> Rounded:
 
     count = sum(node.size for node in graph.ordered(terms) if is_kink(node))
     distances: list[Node] = []
+    positions: dict[Node, int] = {}
 
     def rule(node: Node, copy: Node) -> Node:
         if not is_kink(node):
             return copy
-        start = sum(distance.size for distance in distances)
+        start = positions[node] = sum(distance.size for distance in distances)
         width, inverse = (graph.span(graph.WIDTH, at + start, node.size) for at in (0, count))
         args = [-arg for arg in copy.args] if node.op == "min" else copy.args
         gap = args[0] if node.op == "abs" else args[0] - args[1]
@@ -37,7 +39,7 @@ def rounded(terms: Sequence[Node]) -> Rounded:
         smooth = apply("rounded_abs" if node.op == "abs" else "rounded_max", *args, width, lean)
         return -smooth if node.op == "min" else smooth
 
-    return Rounded(graph.rewrite(terms, rule), distances)
+    return Rounded(graph.rewrite(terms, rule), distances, positions)
 
 
 def blunted(cost: Node, first_width: int, constants: Floats) -> tuple[Node, int]:

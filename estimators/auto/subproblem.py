@@ -2,11 +2,74 @@
 
 import math
 
-from quasigrad.estimators.auto.state import Subproblem
-from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, fill, kernel
+import numpy as np
 
-MOST_SWEEPS = 60
+from quasigrad.estimators.parts import zeros
+from quasigrad.problem.native.primitives import at, axpy, clip, copy, dot, fill, kernel
+from quasigrad.problem.native.struct import Floats, Ints, Struct
+
+# Past about this many products, factorising the active rows costs more than sweeping over them.
+_MOST_ACTIVE_SET_WORK, _FEWEST_ACTIVE = 100_000_000, 16
+_SPARE_CHANGES, _CHANGES_PER_ROW = 20, 4  # of the active set; more means that rounding makes it cycle
+_MOST_SWEEPS, _SETTLED_SWEEP = 60, 1e-8  # the latter is a sweep's squared move, over the step's
+_ROUNDING, _CLEAR_OF_ROUNDING = 1e-15, 1e3
+# As shares of a normal's length: a residual that leaves it dependent on others, and a share that is none.
+_DEPENDENT, _NO_SHARE = 1e-12, 1e-13
+_SHORTEST_NORMAL = 1e-150
 _FULL_STEP, _OWN_LIMIT = -2, -1
+
+
+class Subproblem(Struct):
+    """Minimise gradient . u + |u|^2 / 2 with each normal . u between its low and high.
+
+    A miss is allowed at the price `cap`. The constraints' rows come first, then a row for each variable's
+    bounds. Those last rows are the metric's factor J, and the step is J u.
+    """
+
+    size: int
+    count: int
+    normals: Floats
+    gradient: Floats
+    low: Floats
+    high: Floats
+    cap: Floats
+    slop: Floats  # a miss this small is rounding
+    multipliers: Floats
+    u: Floats
+    step: Floats
+
+    dots: int
+    lengths: Floats
+    most_active: int
+    active: int
+    members: Ints
+    settled: Ints
+    floors: Floats
+    ceilings: Floats
+    basis: Floats
+    triangle: Floats
+    residual: Floats
+    shares: Floats
+
+    SAVED = ("multipliers", "cap", "slop")
+
+
+def new_subproblem(size: int, constraints: int) -> Subproblem:
+    count = size + constraints
+    most_active = min(size, max(_FEWEST_ACTIVE, _MOST_ACTIVE_SET_WORK // (size * count)))
+    return Subproblem(
+        size=size,
+        count=count,
+        most_active=most_active,
+        normals=np.zeros((count, size)),
+        cap=np.full(count, np.inf),
+        members=np.zeros(most_active + 1, np.int64),
+        settled=np.zeros(count, np.int64),
+        basis=np.zeros((most_active + 1, size)),
+        triangle=np.zeros((most_active + 1, most_active + 1)),
+        **zeros(count, "low", "high", "slop", "multipliers", "lengths", "floors", "ceilings"),
+        **zeros(size, "gradient", "u", "step", "residual", "shares"),
+    )
 
 
 @kernel
@@ -77,18 +140,20 @@ def _activate(q: Subproblem, row: int, miss: float, noise: float) -> None:
     sign, remaining = (1.0, miss) if miss > 0 else (-1.0, -miss)
     while True:
         square = _split_normal(q, row)
-        dependent = square <= 1e-24 * q.lengths[row] * q.lengths[row] or q.active == q.size
+        dependent = square <= (_DEPENDENT * q.lengths[row]) ** 2 or q.active == q.size
         amount, blocker = (math.inf if dependent else remaining / square), _FULL_STEP
         room = q.ceilings[row] - multipliers[row] if sign > 0 else multipliers[row] - q.floors[row]
         if room < amount:
             amount, blocker = room, _OWN_LIMIT
         for index in range(q.active):
             other, rate = q.members[index], -sign * q.shares[index]
-            if abs(rate) * q.lengths[other] > 1e-13 * q.lengths[row]:
+            if abs(rate) * q.lengths[other] > _NO_SHARE * q.lengths[row]:
                 room = ((q.ceilings[other] if rate > 0 else q.floors[other]) - multipliers[other]) / rate
                 if room < amount:
                     amount, blocker = max(room, 0.0), index
-        if amount == math.inf or (dependent and remaining <= 1e3 * (noise * q.lengths[row] + q.slop[row])):
+        if amount == math.inf or (
+            dependent and remaining <= _CLEAR_OF_ROUNDING * (noise * q.lengths[row] + q.slop[row])
+        ):
             q.settled[row] = 1  # the active rows already imply it
             return
         multipliers[row] += sign * amount
@@ -122,15 +187,15 @@ def _solve_exactly(q: Subproblem) -> bool:
         q.multipliers[row] = 0.0
         q.settled[row] = q.low[row] == -math.inf and q.high[row] == math.inf
     noise = 0.0
-    for _ in range(20 + 4 * min(q.count, q.most_active)):
-        noise = max(noise, 1e-15 * math.sqrt(dot(q.u, q.u, q.size)))
+    for _ in range(_SPARE_CHANGES + _CHANGES_PER_ROW * min(q.count, q.most_active)):
+        noise = max(noise, _ROUNDING * math.sqrt(dot(q.u, q.u, q.size)))
         worst, worst_miss, farthest = -1, 0.0, noise
         for row in range(q.count):
             if not q.settled[row]:
                 q.dots += 1
                 miss = _miss(q, row)
                 if abs(miss) > max(q.slop[row], farthest * q.lengths[row]):
-                    worst, worst_miss, farthest = row, miss, abs(miss) / max(q.lengths[row], 1e-150)
+                    worst, worst_miss, farthest = row, miss, abs(miss) / max(q.lengths[row], _SHORTEST_NORMAL)
         if worst < 0:
             return True
         if q.active == q.most_active < q.size:
@@ -143,7 +208,7 @@ def _solve_exactly(q: Subproblem) -> bool:
 def _sweep(q: Subproblem) -> None:
     """Hildreth's coordinate ascent on the multipliers, for when too many rows are active to factorise."""
     size = q.size
-    for _ in range(MOST_SWEEPS):
+    for _ in range(_MOST_SWEEPS):
         moved = 0.0
         for row in range(q.count):
             square = q.lengths[row] * q.lengths[row]
@@ -158,14 +223,14 @@ def _sweep(q: Subproblem) -> None:
                 q.multipliers[row] = wanted
                 axpy(-change, normal, q.u, size)
                 moved += change * change * square
-        if moved <= 1e-8 * dot(q.u, q.u, size):
+        if moved <= _SETTLED_SWEEP * dot(q.u, q.u, size):
             break
 
 
 @kernel
-def solve(q: Subproblem) -> None:
-    """Find `u`, `step` and `multipliers`. The multipliers on entry serve as a guess."""
-    size, guessed = q.size, 0
+def solve(q: Subproblem) -> int:
+    """Find `u`, `step` and `multipliers`, whose values on entry are a guess. Returns the products taken."""
+    size, guessed, q.dots = q.size, 0, 0
     for row in range(q.count):
         guessed += q.multipliers[row] != 0
         if q.low[row] > -math.inf or q.high[row] < math.inf:
@@ -181,4 +246,4 @@ def solve(q: Subproblem) -> None:
         _sweep(q)
     for k in range(size):
         q.step[k] = dot(at(q.normals, (q.count - size + k) * size), q.u, size)
-    q.dots += 2 * q.count
+    return q.dots + 2 * q.count

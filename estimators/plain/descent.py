@@ -6,8 +6,9 @@ from typing import Self
 import numpy as np
 
 from quasigrad.estimators.core import RUNNING
-from quasigrad.estimators.descent import Descent, split, zeros
+from quasigrad.estimators.descent import Descent, split
 from quasigrad.estimators.memory import Memory
+from quasigrad.estimators.parts import zeros
 from quasigrad.estimators.plain import state
 from quasigrad.estimators.plain.program import PlainProgram
 from quasigrad.estimators.plain.projected_prices import projected_prices

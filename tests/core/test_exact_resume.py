@@ -96,7 +96,6 @@ def test_values_that_are_not_numbers_are_skipped_and_counted():
     ("frame", "words"),
     [
         ({"Flow": [1.0]}, "no column 'flow'. Did you mean 'Flow'"),
-        ([{"flow": 1.0}], "learn_one"),
         (np.ones((3, 2)), r"shape \(records, 1\)"),
         ({"flow": np.array(["2024-01-01"], "datetime64[D]")}, "real number"),
     ],
@@ -119,14 +118,14 @@ def test_a_damaged_or_newer_file_is_refused():
     optimizer.learn_many({"flow": np.arange(3000.0)})
     saved = optimizer.snapshot()
     middle = len(saved) // 2
-    newer = edited(saved, "header.json", lambda text: text.replace(b'"version": 1', b'"version": 2'))
+    newer = edited(saved, "header.json", lambda text: text.replace(b'"version": 2', b'"version": 3'))
     resized = edited(
         saved, "header.json", lambda text: text.replace(b'{"flow": "flow"}', b'{"flow": "flow", "z": "z"}')
     )
     for content, words in [
         (saved[:middle], "damaged"),
         (saved[:middle] + bytes([saved[middle] ^ 1]) + saved[middle + 1 :], "damaged"),
-        (newer, "version 2"),
+        (newer, "version 3"),
         (resized, "does not fit"),
     ]:
         with pytest.raises(StateError, match=words):

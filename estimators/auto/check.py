@@ -1,0 +1,135 @@
+"""A check predicts from the running sums what a step would gain, and refreshes the anchor if that pays."""
+
+from quasigrad.estimators.auto.model import read_totals, restart_totals, slopes_in_averages
+from quasigrad.estimators.auto.pacing import (
+    is_calibration_due,
+    laxity,
+    note_spread,
+    plan_check,
+    plan_race,
+    plan_thorough,
+    reserve,
+    settle_account,
+)
+from quasigrad.estimators.auto.race import run_race
+from quasigrad.estimators.auto.refresh import UNFINISHED, converge, is_outdated, open_anchor
+from quasigrad.estimators.auto.settling import publish
+from quasigrad.estimators.auto.state import Auto
+from quasigrad.estimators.auto.step import DESCEND, FEASIBLE, MEET_ALL, Step, is_violated, propose
+from quasigrad.estimators.core import INFEASIBLE, UNBOUNDED
+from quasigrad.estimators.core_kernels import project
+from quasigrad.problem.native.primitives import copy, fill, finite, kernel
+
+# Shares of the cost's scale: the predicted gain that calls for a refresh, and the gains that end one.
+WORTH_MOVING, CLOSE, VERY_CLOSE = 1e-4, 1e-5, 1e-7
+EXACT_WORTH_MOVING, EXACT = 1e-12, 1e-13  # with no averages, nothing is uncertain
+VIOLATION_WORTH_MOVING = 0.01
+_CHECK_WORK = 20.0  # beside what the model counts
+# What a check decides. To explore is to test the metric by a step, even if that promises nothing.
+_STAY, _MOVE, _EXPLORE = range(3)
+
+
+@kernel
+def _account(auto: Auto) -> None:
+    """Add what the records since the last check cost at the anchor."""
+    model, core, here = auto.model, auto.model.core, auto.model.here
+    cost = auto.unpaid_records * here.rows[0]
+    for average in range(core.averages):
+        surplus = auto.unpaid[average] - auto.unpaid_records * here.sums[average]
+        cost += slopes_in_averages(model, here, 0)[average] * surplus
+    core.paid += cost
+    core.paid_records += auto.unpaid_records
+
+
+@kernel
+def _vertex(step: Step) -> int:
+    """A number for the set of binding limits, if they fix every variable, and otherwise 0."""
+    binding = code = 0
+    for row in range(step.subproblem.count):
+        if step.prices[row] != 0:
+            binding, code = binding + 1, code + (row + 1) ** 3
+    return code if binding >= step.model.core.size else 0
+
+
+@kernel
+def _urge(auto: Auto) -> int:
+    """Whether the optimum seems to have left the anchor."""
+    step, core, lax = auto.refresh.step, auto.model.core, auto.refresh.task.laxity
+    if auto.scales.stake == 0 or (auto.unfinished and lax == 1):
+        return _MOVE
+    vertex, gain = _vertex(step), propose(step)
+    if vertex and vertex != _vertex(step) and lax == 1 and gain > EXACT * auto.scales.cost:
+        return _EXPLORE  # the cost may be linear along an edge, and then the metric understates the gain
+    worth = (WORTH_MOVING * lax if core.averages else EXACT_WORTH_MOVING) * auto.scales.cost
+    moved = (
+        not finite(gain)
+        or gain > max(worth, 2 * auto.stuck_gain)
+        or is_violated(step, VIOLATION_WORTH_MOVING * lax**0.5, False)
+        or (core.status == INFEASIBLE and not is_violated(step, FEASIBLE, True))
+        or (is_outdated(auto.refresh) and lax == 1)
+    )
+    return _MOVE if moved else _STAY
+
+
+@kernel
+def _refresh(auto: Auto, urge: int, thorough: bool) -> None:
+    model, core, refresh, pacing = auto.model, auto.model.core, auto.refresh, auto.pacing
+    task, work, calibrations, spread = refresh.task, model.work, refresh.calibrations, auto.scales.spread
+    close = VERY_CLOSE if thorough and task.laxity == 1 else CLOSE * task.laxity
+    task.tolerance, model.passes = close if core.averages else EXACT, 0
+    if not open_anchor(refresh):
+        return
+    outdated = is_outdated(refresh) and pacing.credit > 0
+    renewing = auto.scales.stake == 0 or outdated or is_calibration_due(pacing, model)
+    verdict = converge(refresh, renewing, urge != _EXPLORE)
+    if refresh.calibrations > calibrations:
+        pacing.calibrated, pacing.calibrating_work = model.work, model.work - work
+        pacing.calibrated_at = core.memory.seen
+    if thorough and core.memory.seen >= pacing.next_race and pacing.credit > 0 and verdict != UNBOUNDED:
+        task.deadline += model.work - work
+        verdict = run_race(auto.race, refresh, verdict)
+        plan_race(pacing, model)
+    auto.unfinished, auto.stuck_gain = verdict == UNFINISHED, 0.0
+    if verdict != UNFINISHED:
+        core.status = verdict
+        copy(model.here.x, refresh.settled, core.size)
+        auto.stuck_gain = abs(propose(refresh.step)) if auto.scales.stake > 0 else 0.0
+    note_spread(pacing, model, spread, auto.scales.spread)
+    auto.sifter.appraised &= 1 - refresh.tangents.faded
+    refresh.tangents.faded = 0
+    restart_totals(model)
+
+
+@kernel
+def check(auto: Auto, forced: bool) -> None:
+    model, core, memory = auto.model, auto.model.core, auto.model.core.memory
+    pacing, task, work = auto.pacing, auto.refresh.task, model.work
+    settle_account(pacing, model)
+    task.laxity = 1.0 if forced else laxity(pacing, model)
+    auto.pull.fading = memory.newest_weight / memory.mass
+    defined = read_totals(model)
+    if defined:
+        _account(auto)
+    fill(auto.unpaid, 0.0, core.averages)
+    auto.unpaid_records = 0
+
+    thorough = forced or memory.seen >= pacing.next_thorough
+    solvent = forced or pacing.credit > -reserve(model) or (core.changing and not core.averages)
+    urge = _STAY if not solvent else _EXPLORE if thorough else _urge(auto) if defined else _MOVE
+    check_work = _CHECK_WORK + model.work - work
+    if urge != _STAY:
+        task.deadline = model.work + (reserve(model) if forced else (pacing.credit + reserve(model)) / 3)
+        _refresh(auto, urge, thorough)
+        if thorough:
+            plan_thorough(pacing, model)
+    else:
+        pacing.charged += model.work - work  # checks are rationed by their spacing instead
+        pacing.calibrated += model.work - work
+    if urge != _STAY or (auto.settling and defined):
+        follows = core.changing and core.averages and urge == _STAY
+        work = model.work
+        publish(auto.refresh.step, auto.settling != 0, DESCEND if follows else MEET_ALL)
+        model.work = work
+    elif core.changing:
+        project(core, core.x)
+    plan_check(pacing, model, check_work, auto.settling != 0)

@@ -1,0 +1,114 @@
+"""The predictors of a problem: what its losses are applied to, such as a residual or a log-odds.
+
+A term's curvature is that of its losses times the outer products of the predictors' gradients, as in the
+generalized Gauss-Newton method. The same gradients give each variable its natural units.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from quasigrad.problem import graph
+from quasigrad.problem.analysis import is_affine
+from quasigrad.problem.derivatives import jacobian
+from quasigrad.problem.graph import Node, apply
+
+# What a predictor is, which says how it restrains the variables.
+BARE = 0  # a term with no loss: it stands in for a curvature, and restrains nothing
+OUTER = 1  # it holds further losses, whose own predictors restrain
+RESIDUAL = 2  # affine, in the units of the readings
+LOG_ODDS = 3  # affine and free of units, under a loss that flattens out
+NONLINEAR = 4
+
+KINKS = ("abs", "max", "min")
+_FLATTENING = ("softplus", "sigmoid", "tanh", "exp")
+_NESTING = (*KINKS, "square", "huber", "softplus", "sigmoid")
+_LOSSES = (*_NESTING, *_FLATTENING, "power", "log", "sqrt", "call")
+# Each component costs a gradient for every record, so a term with more is taken whole.
+_MOST_COMPONENTS = 16
+
+
+class Predictor(NamedTuple):
+    value: Node
+    loss: Node | None  # the operation that reads it, as its argument number `position`
+    position: int
+    term: int
+    kind: int
+
+
+def predictors(terms: Sequence[Node]) -> list[Predictor]:
+    found = []
+    for index, term in enumerate(terms):
+        own = [predictor for loss in _outermost(term) for predictor in _under(loss, index)]
+        own = list(dict.fromkeys(own))
+        sizes = [predictor.value.size for predictor in own]
+        fits = sum(sizes) <= _MOST_COMPONENTS * term.size and (term.size == 1 or set(sizes) == {term.size})
+        found += own if own and fits else [Predictor(term, None, 0, index, BARE)]
+    return found
+
+
+def _varies(node: Node) -> bool:
+    return graph.VARIABLE in node.reads
+
+
+def _outermost(root: Node) -> list[Node]:
+    above = graph.ordered([root], lambda node: _varies(node) and node.op not in _LOSSES)
+    return [node for node in above if _varies(node) and node.op in _LOSSES]
+
+
+def _under(loss: Node, term: int) -> list[Predictor]:
+    found = []
+    varying = [position for position, arg in enumerate(loss.args) if _varies(arg)]
+    for position in varying if loss.op == "call" else varying[:1]:
+        value = loss.args[position]
+        if loss.op in ("max", "min"):
+            value = value - loss.args[1 - position]
+        inner = _outermost(value)
+        if is_affine(value):
+            kind = LOG_ODDS if loss.op in _FLATTENING else RESIDUAL
+        else:
+            nests = inner and all(node.op in _NESTING or loss.op == "log" for node in inner)
+            masked = graph.substitute([value], dict.fromkeys(inner, graph.span(graph.VARIABLE, 0, 1)))[0]
+            kind = OUTER if nests and is_affine(masked) else NONLINEAR
+        found.append(Predictor(value, loss, position, term, kind))
+        if kind == OUTER:
+            found += [predictor for node in inner for predictor in _under(node, term)]
+    return found
+
+
+def slope(term: Node, predictor: Predictor, shift: Node | float) -> Node:
+    """The term's slope in the predictor, once that is shifted."""
+    loss = predictor.loss
+    if loss is None:
+        return graph.ONE
+    size, argument = predictor.value.size, loss.args[predictor.position]
+    handle = graph.span(graph.AVERAGE, 0, size)  # no term reads an average, so that kind of leaf is free
+    args = (*loss.args[: predictor.position], handle, *loss.args[predictor.position + 1 :])
+    (opened,) = graph.substitute([apply("sum", term)], {loss: graph.with_args(loss, args)})
+    slopes = [block.across for block in jacobian(opened, [graph.AVERAGE]) if block.across is not None]
+    return graph.substitute(slopes or [graph.ZERO], {handle: argument + shift})[0]
+
+
+def oriented(value: Node) -> tuple[Node, list[int]]:
+    """The value with the sign of its data factors taken off, and the variables that act as its intercept.
+
+    A label of 1 or -1 flips a margin's gradient, which would hide that its intercept's slope never changes.
+    """
+    core, turned = value, value
+    while core.op in ("add", "subtract", "negate", "multiply", "divide"):
+        fixed = [arg for arg in core.args if not _varies(arg)]
+        if len(core.args) - len(fixed) > 1:
+            break
+        if core.op in ("multiply", "divide") and graph.COLUMN in fixed[0].reads:
+            turned = turned * (1 - 2 * apply("<", fixed[0], 0))
+        (core,) = filter(_varies, core.args)
+
+    def passes(node: Node) -> bool:
+        scales = node.op in ("multiply", "divide") and any(arg.reads <= {graph.CONSTANT} for arg in node.args)
+        return scales or node.op in ("add", "subtract", "negate")
+
+    return turned, variables_of([node for node in graph.ordered([core], passes) if not node.args])
+
+
+def variables_of(roots: Sequence[Node]) -> list[int]:
+    leaves = (node for node in graph.ordered(roots) if node.op == graph.VARIABLE)
+    return sorted({index for leaf in leaves for index in leaf.index})
