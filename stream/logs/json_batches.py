@@ -13,6 +13,7 @@ from quasigrad.stream.logs.json_keys import MOST_DEPTH, leaves, parse_message
 from quasigrad.stream.logs.names import is_time_name, places
 
 _ITEMS_SURVEYED = 100
+_GAP = r"(?:\s|(?://|#|```).*+)*+"  # space, comments, and the fence of a pasted block
 
 
 class _Batch(NamedTuple):
@@ -25,7 +26,7 @@ class _Batch(NamedTuple):
 
 def is_json_document(text: bytes) -> bool:
     """Whether the log begins with an array of objects, or with an object that is spread over lines."""
-    return bool(re.match(rb'\s*(\[\s*\{|\{[ \t]*\n\s*")', text))
+    return bool(re.match(_GAP.encode() + rb'(\[\s*\{|\{[ \t]*\n\s*")', text))
 
 
 def document_as_lines(blocks: Iterable[Block], request: Request) -> Iterator[Block]:
@@ -38,7 +39,7 @@ def document_as_lines(blocks: Iterable[Block], request: Request) -> Iterator[Blo
                 f"a JSON array or document may hold {MOST_LINE_BYTES >> 20} MB at most. "
                 "Write a record a line, as jq -c '.[]' does."
             )
-    text, gap, decoder = whole.decode(), re.compile(r"\s*"), json.JSONDecoder()
+    text, gap, decoder = whole.decode(), re.compile(_GAP), json.JSONDecoder()
     items: list[Any] = []
     end = 0
     try:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 
 import numpy as np
@@ -12,6 +12,7 @@ from quasigrad.problem.errors import DataError, suggestion
 from quasigrad.problem.model import Problem
 from quasigrad.problem.native.struct import Floats
 from quasigrad.stream.logs.batch import Batch, Notes, Request
+from quasigrad.stream.logs.names import folded
 from quasigrad.stream.logs.numbers import MISSING_WORDS, NumberReader
 from quasigrad.stream.logs.reader import read_batches
 from quasigrad.stream.logs.source import log_name
@@ -72,8 +73,10 @@ def _read(
             yield from in_time_order(problem, batches, len(logs))
         else:
             yield from batches
-    if not stop():
-        reader.check_tags(log_name(logs[0]))
+    for absence in () if stop() else reader.absent_tags(log_name(logs[0])):
+        if written is None:
+            raise DataError(absence)
+        notes.add("absent tag", absence)  # a daemon may hold it from an earlier log
 
 
 class _LogDecoder:
@@ -85,13 +88,14 @@ class _LogDecoder:
         self._numbers: dict[str, NumberReader] = {}  # by log
         self._heard = np.zeros(len(self.decoder.columns.tags), bool)
         self._other_tags: set[str] = set()
+        self._loose_tags = {_loosely(tag): tag for tag in self.decoder.columns.tags}
 
     def decoded(self, batch: Batch, request: Request) -> Batch:
         decoder, columns = self.decoder, self.decoder.columns
         lines = np.arange(len(batch.rows)) + 1 if batch.lines is None else batch.lines
         arrivals = batch.arrivals
         if decoder.tags is not None:
-            wanted = self._wanted(batch.texts[str(self._plan.tag)])
+            wanted = self._wanted(batch.texts[str(self._plan.tag)], request, lines)
             batch, lines = batch.picked(wanted), lines[wanted]
             arrivals = None if arrivals is None else arrivals[wanted]
         numbers = list(batch.rows.T)
@@ -119,14 +123,18 @@ class _LogDecoder:
         texts = {name: as_text(cells) for name, cells in texts.items()}
         return Batch((), np.hstack([rows, batch.rows]), batch.keys, batch.progress, texts)
 
-    def _wanted(self, cells: pl.Series) -> np.ndarray:
+    def _wanted(self, cells: pl.Series, request: Request, lines: np.ndarray) -> np.ndarray:
         assert self.decoder.tags is not None
         places = self.decoder.tags.places(cells)
         wanted: np.ndarray = ~np.isnan(places)
         self._heard[places[wanted].astype(np.intp)] = True
-        if not self._heard.all() and len(self._other_tags) < _TAGS_REMEMBERED:
+        if len(self._other_tags) < _TAGS_REMEMBERED:
             others = as_text(cells.filter(~wanted)).drop_nulls().unique(maintain_order=True)
-            self._other_tags.update(others.head(_TAGS_REMEMBERED))
+            for other in set(others.head(_TAGS_REMEMBERED)) - self._other_tags:
+                self._other_tags.add(other)
+                if tag := self._loose_tags.get(_loosely(other)):
+                    remark = f"the tag {other[:80]!r} is not quite {tag!r}, so its rows are left out."
+                    request.note(f"near {tag}", remark, int(lines[(as_text(cells) == other).arg_true()[0]]))
         return wanted
 
     def _read_values(self, rows: Floats, cells: pl.Series, request: Request, lines: np.ndarray) -> pl.Series:
@@ -147,14 +155,18 @@ class _LogDecoder:
                     cells = cells.clone().scatter(own, as_text(pl.Series(values)))
         return cells
 
-    def check_tags(self, log: str) -> None:
+    def absent_tags(self, log: str) -> Iterator[str]:
         for tag, heard in zip(self.decoder.columns.tags, self._heard, strict=True):
             if not heard:
                 others = sorted(self._other_tags)
                 near = suggestion(tag, others) or f" There are {', '.join(map(repr, others)):.300}." * bool(
                     others
                 )
-                raise DataError(f"{log}: no row has {self._plan.tag} = {tag!r}.{near}")
+                yield f"{log}: no row has {self._plan.tag} = {tag!r}.{near}"
+
+
+def _loosely(tag: str) -> str:
+    return folded(tag).rstrip(".,;:")
 
 
 def _note_unread(
@@ -174,4 +186,6 @@ def _note_unread(
     if len(filled := (~text.str.to_lowercase().is_in(absent)).arg_true()):
         first = filled[0]
         remark = f"{text[first][:40]!r} in column {name!r} {remark}"
+        if not text[first].isascii() and request.log_format.encoding is None:
+            remark += " If it looks garbled, set [stream] encoding."
         request.note(f"unreadable {name}", remark, int(lines[unread][first]), len(filled))

@@ -149,7 +149,7 @@ class TimeReader:
                 return
             rows, text = rows[unread], text.filter(unread).str.strip_chars()
             if pattern is not None:
-                times.micros[rows], times.offsets[rows] = _by_pattern(text, pattern, midnight_as_24=True)
+                times.micros[rows], times.offsets[rows] = _by_pattern(text, pattern, thorough=True)
                 unread = ~(times.micros[rows] >= _EARLIEST)
                 rows, text = rows[unread], text.filter(unread)
                 break
@@ -186,8 +186,7 @@ class TimeReader:
         if not (zone := clock["zone"]):
             return _parsed(text, pattern), np.nan
         minutes = 0 if zone == "Z" else int(f"{zone[0]}1") * (60 * int(zone[1:3]) + int(zone[4:]))
-        in_zone = text.str.strip_suffix(zone).set(~text.str.ends_with(zone), None)
-        return _parsed(in_zone, pattern) - 60 * SECOND * minutes, 60 * SECOND * minutes
+        return _parsed(text, pattern + zone) - 60 * SECOND * minutes, 60 * SECOND * minutes
 
     def _read_numbers(self, numbers: Floats, rows: np.ndarray, times: Times) -> None:
         finite = np.isfinite(numbers)
@@ -325,10 +324,10 @@ def _read_typed(cells: pl.Series, times: Times) -> None:
         times.offsets[:] = _numbers(cells.dt.replace_time_zone(None).dt.epoch("us")) - times.micros
 
 
-def _by_pattern(text: pl.Series, pattern: str, midnight_as_24: bool = False) -> tuple[Floats, Floats | float]:
+def _by_pattern(text: pl.Series, pattern: str, thorough: bool = False) -> tuple[Floats, Floats | float]:
     """Python's strptime patterns, which Polars takes with a few changes."""
     given, later, offsets = pattern, np.zeros(1), np.full(1, np.nan)
-    if midnight_as_24:
+    if thorough:  # 24:00 is the midnight that ends a day
         at_24 = r"([ T])24((?:[:.]00)*)$"
         later = DAY * text.str.contains(at_24).fill_null(False).to_numpy().astype(float)
         text = text.str.replace(at_24, "${1}00${2}")
@@ -339,7 +338,9 @@ def _by_pattern(text: pl.Series, pattern: str, midnight_as_24: bool = False) -> 
         text = text.str.replace(zone, "").set(written.is_null(), None)
     if ",%f" in pattern:
         pattern, text = pattern.replace(",%f", ".%f"), text.str.replace(r",(\d+)$", ".${1}")
-    pattern = pattern.replace(".%f", "%.f")
+    # The thorough pass takes the cells whose fractions are unlike the first one's.
+    first = None if thorough or not len(text) else re.search(r"\.\d+(?=\D*$)", text[0] or "")
+    pattern = pattern.replace(".%f", _fraction(first and first[0]) or "%.f")
     # Polars wants a whole date, and minutes with an hour.
     for field, default, implied in (
         ("%Y", "1970", "YyGFDcxs+"),

@@ -142,6 +142,16 @@ def test_a_file_for_each_sensor_is_merged_by_time_but_a_late_reading_stays_late(
     assert (result["skipped_by"], result["x"]["level"]) == ({"late": 1}, pytest.approx(1))
 
 
+def test_a_tag_that_is_nearly_a_wanted_one_is_pointed_out(cli):
+    Path("p.toml").write_text(LEVEL + 'data.v = "flow"\nstream = { tag = "n", value = "x" }')
+    Path("log.csv").write_text("n,x\nflow,1\nflow2,5\nFlow,2\n")
+    findings = json.loads(cli("check", "p.toml", "log.csv", "--json").out)
+    assert findings["records"] == 1
+    assert findings["warnings"] == [
+        "log.csv, line 4: the tag 'Flow' is not quite 'flow', so its rows are left out."
+    ]
+
+
 def test_tables_show_names_as_text_and_traces_leave_them_out(cli):
     Path("p.toml").write_text(
         'minimize = "mean((w[kind] - v)**2) + sum((M - 1)**2)"\n'

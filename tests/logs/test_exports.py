@@ -92,6 +92,7 @@ BATCHES = {
     ),
     "one document": json.dumps({"site": 7, "data": ITEMS}),
     "spread over lines": json.dumps({"site": 7, "data": ITEMS}, indent=2),
+    "pasted": f"// sent\n```json\n{json.dumps({'site': 7, 'data': ITEMS}, indent=2)}\n```",
     "objects spread over lines": "\n".join(json.dumps({"site": 7} | item, indent=1) for item in ITEMS),
     "a list for each column": json.dumps(
         {"site": 7, "data": {key: [item[key] for item in ITEMS] for key in ITEMS[0]}}
