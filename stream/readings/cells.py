@@ -15,7 +15,7 @@ def as_cells(column: Any, name: str) -> pl.Series:
     """A column as text, numbers or times, with null for whatever is none of these."""
     if isinstance(column, pl.Series):
         plain = column.dtype.is_numeric() or column.dtype.is_temporal()
-        if column.dtype == pl.Object or column.dtype.is_nested() or column.dtype == pl.Binary:
+        if column.dtype in (pl.Object, pl.Binary, pl.Duration) or column.dtype.is_nested():
             return as_cells(column.to_list(), name)
         return column if plain else column.cast(pl.String)
     if getattr(getattr(column, "dtype", None), "tz", None) is not None:

@@ -46,6 +46,9 @@ class Decoder:
             return self.listed([tuple(map(record.get, columns.names)) for record in frame], arrivals, strict)
         if (matrix := as_matrix(frame, columns.names)) is not None:
             frame = dict(zip(columns.names, matrix.T, strict=True))
+        indexed = set(getattr(getattr(frame, "index", None), "names", ())).intersection(columns.names)
+        if indexed and indexed.isdisjoint(frame.columns):  # pandas often keeps times in a frame's index
+            frame = frame.reset_index()
         check_frame(frame, columns.names)
         numbers = as_columns(frame, columns.numbers)
         texts = {name: as_cells(frame[name], name) for name in columns.texts}

@@ -9,7 +9,6 @@ from quasigrad.problem.model import Problem
 from quasigrad.problem.native.struct import Floats, Ints
 from quasigrad.stream.logs.batch import Batch, joined
 from quasigrad.stream.readings.columns import TAG, TIME
-from quasigrad.stream.readings.stage import new_stage
 from quasigrad.stream.readings.zones import SECOND
 
 # Sorting this many takes about 1 GB. A longer log is sorted this many at a time.
@@ -56,6 +55,8 @@ def time_order(problem: Problem, rows: Floats, keys: Ints | None = None, logs: i
     if not by_sensor and np.mean(behind > (problem.readings.every or 0) * SECOND) < _LATE_SHARE:
         return None
     if problem.readings.timezone is not None:
+        from quasigrad.stream.readings.stage import new_stage  # slow to import
+
         # Only each sensor's own order tells the two passes through autumn's repeated hour apart.
         own_order = np.argsort(sensors, kind="stable")
         stage = new_stage(problem)

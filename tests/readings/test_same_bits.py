@@ -88,7 +88,8 @@ def test_single_records_lists_frames_and_a_save_in_mid_period(job):
         if count % 233 == 1:
             optimizer.evaluate(records[-1])
             optimizer = Optimizer.restore(optimizer.snapshot())
-    optimizer.learn_many(records[700:901])
+    optimizer.learn_many(records[700:801])
+    optimizer.learn_many(frame[801:901].set_index("when"))
     optimizer.learn_many(
         pl.DataFrame(as_json(frame[901:1300].astype(object)), strict=False, infer_schema_length=None)
     )
