@@ -19,7 +19,9 @@ from quasigrad.stream.logs.numbers import NumberReader
 from quasigrad.stream.logs.reader import read_batches
 from quasigrad.stream.logs.source import log_name
 from quasigrad.stream.readings.cells import as_text
-from quasigrad.stream.readings.times import Count, Order, TimeReader, pattern_like
+from quasigrad.stream.readings.time_fields import Order
+from quasigrad.stream.readings.time_patterns import pattern_like
+from quasigrad.stream.readings.times import Count, TimeReader
 from quasigrad.stream.readings.zones import SECOND
 
 MOST_CELLS = 2**22

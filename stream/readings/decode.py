@@ -84,11 +84,11 @@ class Decoder:
         for tag in filter(record.__contains__, self.columns.tags):
             own = {**record, str(plan.tag): tag, str(plan.value): record[tag]}
             records.append(tuple(map(own.get, names)))
-        known = self.times.order, self.times.count
+        known = self.times.known
         try:
             return self.listed(records, math.nan if arrival is None else arrival)
         finally:
-            self.times.order, self.times.count = known
+            self.times.known = known
 
     def rows(
         self, numbers: Sequence[Floats], texts: Mapping[str, pl.Series], arrivals: Arrivals, strict: bool
@@ -108,11 +108,11 @@ class Decoder:
 
     def _times(self, texts: Mapping[str, pl.Series], arrivals: Arrivals, strict: bool) -> tuple[Any, Any]:
         if self._plan.time:
-            known = self.times.order, self.times.count
+            known = self.times.known
             times = self.times.read([texts[name] for name in self._plan.time])
             self.doubt = times.doubt
             if strict and times.doubt is not None:
-                self.times.order, self.times.count = known
+                self.times.known = known
                 raise times.doubt
             return times.micros, times.offsets
         if arrivals is not None:
@@ -132,11 +132,11 @@ class Decoder:
                 rows[own, field.place] = levels.places(cells.filter(own))
 
     def state(self) -> np.ndarray:
-        return np.array([self.times.order, self.times.count], np.int64)
+        return np.array(self.times.known, np.int64)
 
     def set_state(self, state: np.ndarray) -> None:
         order, count = state.tolist()
-        self.times.order, self.times.count = type(self.times.order)(order), type(self.times.count)(count)
+        self.times.known = order, count
 
 
 def _as_floats(cells: pl.Series) -> Floats:
