@@ -16,11 +16,13 @@ from quasigrad.problem import graph
 from quasigrad.problem.errors import DataError, ProblemError, QuasigradError
 from quasigrad.problem.evaluate import Floats
 from quasigrad.problem.model import Problem, ProblemSource, read_toml
-from quasigrad.stream.records import usable_rows
+from quasigrad.stream.readings.whole import Whole, whole_stream
 from quasigrad.stream.result import History
 
 # With no records to count, k is taken far enough along to stand for the limit problem.
 LIMIT_K = 1e9
+_HALF_LIVES_KEPT = 60  # older records weigh less than rounding
+_MOST_REMARKS = 3
 
 
 def solve(
@@ -34,7 +36,7 @@ def solve(
     level: float | None = None,
     exponents: tuple[float, float] | None = None,
 ) -> Solution:
-    """Solve a problem on all of `data`, which is anything that `Optimizer.learn_many` takes.
+    """Solve a problem on all of `data`, which is what `Optimizer.learn_many` takes, or logs' paths.
 
     `start` replaces the starts of the variables it names, `seed` sets the restarts and `budget` limits the
     evaluations. For Morrison's methods, `level` is the first level and `exponents` are those of psi and mu.
@@ -48,8 +50,7 @@ def solve(
             return solve_control_table(content, origin, settings, data is not None or start is not None)
         problem = Problem(content, origin=origin)
     refuse_unsolvable(problem, data is not None)
-    rows, skipped_by = usable_rows(problem, data) if problem.columns else (np.zeros((0, 0)), {})
-    return solve_rows(problem, rows, skipped_by, settings, start)
+    return solve_whole(problem, whole_stream(problem, data), settings, start)
 
 
 def solve_control_table(
@@ -77,6 +78,22 @@ def refuse_unsolvable(problem: Problem, has_records: bool) -> None:
         raise problem.error("data", "this problem reads no columns. Add a [data] table, or give no records.")
 
 
+def solve_whole(
+    problem: Problem,
+    whole: Whole,
+    settings: Settings,
+    start: Mapping[str, Any] | None = None,
+    stop: Callable[[], bool] = lambda: False,
+) -> Solution:
+    """`solve_rows`, with what there is to say about how the records were read."""
+    try:
+        solution = solve_rows(problem, whole.rows, whole.skipped_by, settings, start, stop)
+    except DataError as error:
+        cause = f"{whole.log}: {error}" if whole.log else str(error)
+        raise DataError("\n    ".join([cause, *whole.remarks[:_MOST_REMARKS]])) from None
+    return dataclasses.replace(solution, warnings=[*solution.warnings, *whole.remarks])
+
+
 def solve_rows(
     problem: Problem,
     rows: Floats,
@@ -91,12 +108,10 @@ def solve_rows(
     if problem.columns and not used:
         counts = ", ".join(f"{count:,} for {name!r:.60}" for name, count in skipped_by.items())
         raise DataError(f"every record was skipped: {counts}." if counts else "there are no records.")
-    weights = None
-    if stream.half_life is not None and used:
-        rows = rows[-int(min(60 * stream.half_life + 1, used)) :]  # older records weigh less than rounding
-        weights = 0.5 ** (np.arange(len(rows))[::-1] / stream.half_life)
-    rows = np.asfortranarray(rows[-(stream.window or used) :])
-    records = Records(rows, weights, rows[-1] if used else np.zeros(0), used or LIMIT_K)
+    remembered, weights = _remembered(problem, rows)
+    records = Records(
+        np.asfortranarray(remembered), weights, rows[-1] if used else np.zeros(0), used or LIMIT_K
+    )
     solution = Frozen(problem, records, settings, stop).solve(start=_start(problem, start))
     remarks = []
     if graph.STEP in problem.reads and not used:
@@ -110,6 +125,19 @@ def solve_rows(
         skipped_by=skipped_by,
         warnings=[*solution.warnings, *remarks],
     )
+
+
+def _remembered(problem: Problem, rows: Floats) -> tuple[Floats, Floats | None]:
+    """The rows that the problem's memory holds after the last, and their weights if those differ."""
+    stream, clock = problem.spec.stream, problem.readings.time_slot
+    window, half_life = stream.window or stream.window_seconds, stream.half_life or stream.half_life_seconds
+    if not len(rows) or not (window or half_life):
+        return rows, None
+    times = np.arange(len(rows), dtype=float) if clock is None else rows[:, clock]
+    if not half_life:
+        return rows[times > times.max() - window], None
+    ages = (times.max() - times) / half_life
+    return rows[ages <= _HALF_LIVES_KEPT], 0.5 ** ages[ages <= _HALF_LIVES_KEPT]
 
 
 def solve_history(

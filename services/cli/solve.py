@@ -1,9 +1,8 @@
 """The `solve` command."""
 
 import csv
-import dataclasses
+import importlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,18 +10,15 @@ import typer
 
 from quasigrad.penalties.frozen.names import METHOD_NAMES
 from quasigrad.penalties.frozen.settings import DEFAULT_BUDGET, Settings
-from quasigrad.problem.errors import DataError, QuasigradError
+from quasigrad.problem.errors import QuasigradError
 from quasigrad.services.cli.options import JsonOption, ProblemArgument, SeedOption
-from quasigrad.services.cli.output import print_result, summary, table
+from quasigrad.services.cli.output import entry_names, print_result, summary, table
 from quasigrad.services.cli.report import ReportOption, check_report
 from quasigrad.services.cli.signals import Interruption
 
 if TYPE_CHECKING:
     from quasigrad.penalties.frozen.solution import Solution
     from quasigrad.problem.model import Problem
-
-# A solve holds every record, and a few working copies.
-MOST_READINGS = 50_000_000
 
 
 def solve(
@@ -71,7 +67,7 @@ def solve(
     elif is_control:
         trajectories.print_trajectories(result)
     else:
-        print("\n".join([*summary(result), "", *_effort(result)]), flush=True)
+        print("\n".join([*summary(result, entry_names(problem.to_dict())), "", *_effort(result)]), flush=True)
     if trace is not None:
         (trajectories.write_trajectories if is_control else _write_rounds)(result, trace)
     if report is not None:
@@ -84,35 +80,15 @@ def solve(
 def _solve_logs(
     problem: "Problem", logs: Sequence[str], settings: Settings, interruption: Interruption
 ) -> "Solution":
-    import numpy as np
+    from quasigrad.stream.freeze import solve_whole
+    from quasigrad.stream.readings.whole import whole_stream
 
-    from quasigrad.stream.freeze import solve_rows
-    from quasigrad.stream.records import usable_rows
-
-    parts, remarks = [np.zeros((0, len(problem.columns)))], []
     if logs:
-        from quasigrad.stream.logs.batch import Notes
-        from quasigrad.stream.logs.reader import read_batches
-
-        notes, readings = Notes(), 0
+        importlib.import_module("polars")
         Interruption()  # Importing Polars put its own handler in front.
-        with closing(read_batches(logs, problem.columns, problem.spec.stream, notes=notes)) as batches:
-            for batch in batches:
-                parts.append(batch.rows)
-                if (readings := readings + batch.rows.size) > MOST_READINGS:
-                    raise DataError(
-                        f"{logs[0]}: solve holds every record, and its limit is {MOST_READINGS:,} readings. "
-                        "Use `quasigrad replay --certify`, which solves on a sample."
-                    )
-        remarks = notes.messages()
-    rows, skipped_by = usable_rows(problem, np.vstack(parts)) if logs else (parts[0], {})
-    parts.clear()
-    try:
-        with interruption.deferred():
-            solution = solve_rows(problem, rows, skipped_by, settings, stop=interruption.requested)
-    except DataError as error:
-        raise DataError("\n    ".join([f"{logs[0]}: {error}", *remarks[:3]])) from None
-    return dataclasses.replace(solution, warnings=[*solution.warnings, *remarks])
+    whole = whole_stream(problem, logs)
+    with interruption.deferred():
+        return solve_whole(problem, whole, settings, stop=interruption.requested)
 
 
 def _effort(result: Mapping[str, Any]) -> Iterator[str]:

@@ -27,6 +27,7 @@ class Whole(NamedTuple):
     rows: Floats
     skipped_by: dict[str, int]
     remarks: list[str]
+    log: str | None = None  # the first, if the records came from logs
 
 
 class Records:
@@ -108,6 +109,8 @@ def log_paths(data: Any) -> list[str] | None:
 
 def whole_stream(problem: Problem, data: Any) -> Whole:
     """`data` is anything that `learn_many` takes, or the path of a log, or a list of paths."""
+    if not problem.columns:
+        return Whole(np.zeros((0, 0)), {}, [])
     logs, records = log_paths(data), Records(problem)
     if logs is None and problem.readings.is_plain:
         return Whole(*usable_rows(problem, data), [])
@@ -122,4 +125,9 @@ def whole_stream(problem: Problem, data: Any) -> Whole:
         parts.append(rows)
         skipped_by.update(skipped)
     in_order = {name: skipped_by[name] for name in problem.columns if name in skipped_by}
-    return Whole(np.vstack(parts), dict(Counter(in_order) + records.dropped()), records.remarks())
+    return Whole(
+        np.vstack(parts),
+        dict(Counter(in_order) + records.dropped()),
+        records.remarks(),
+        logs[0] if logs else None,
+    )

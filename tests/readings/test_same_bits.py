@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from daemon.harness import Bench, Daemon, assert_same, run
+from daemon.harness import Bench, Daemon, assert_same, run, started
 
 import quasigrad
 from quasigrad import DataError, Fleet, Optimizer
@@ -136,6 +136,27 @@ def test_each_key_of_a_fleet_has_its_own_periods_and_lags(job):
     assert fleet.evaluate({"house": "a", "when": "2024-11-01 02:00"}) == {"night": 1}
 
 
+def test_solve_takes_the_same_records_from_a_frame_a_list_and_a_log(job, tmp_path):
+    path, frame, expected = job
+    whole = frame.sort_values("sensor", kind="stable") if "sensor" in frame else frame
+    whole.to_csv(tmp_path / "log.csv", index=False)
+    first, *others = (
+        quasigrad.solve(path, data=data) for data in (whole, frame.to_dict("records"), tmp_path / "log.csv")
+    )
+    assert (first.records, first.skipped_by) == (expected["records"], expected["skipped_by"])
+    assert first.objective == pytest.approx(expected["objective"], rel=0.01)
+    assert [other.x for other in others] == [first.x] * 2
+
+
+@pytest.mark.parametrize(
+    ("memory", "level"), [({"window": "2h"}, 6), ({"half_life": "1h"}, 10.5625 / 1.8125)]
+)
+def test_solve_measures_memory_by_the_clock(memory, level):
+    problem = HOURLY | {"data": {"v": "v"}, "stream": {"time": "t"} | memory}
+    solution = quasigrad.solve(problem, data={"t": [0, 7200, 14_400, 10_800], "v": [1, 2, 8, 4]})
+    assert (solution.x["level"], solution.records) == (pytest.approx(level), 4)
+
+
 HOURLY = {
     "minimize": "mean((level - v)**2)",
     "variables": {"level": {}},
@@ -152,6 +173,14 @@ def test_without_a_column_of_times_only_the_daemon_has_times(monkeypatch):
         monkeypatch.setattr("time.time", lambda now=now: now)
         bench.push({"v": value})
     assert (bench.result()["records"], bench.result()["x"]) == (2, {"level": pytest.approx(4)})
+
+
+def test_a_state_folder_gives_another_problem_its_times_of_arrival(monkeypatch, tmp_path):
+    with started(tmp_path / "state", HOURLY | {"data": {"v": "v"}, "stream": {}}) as bench:
+        for now, value in [(10, 1), (3599, 3), (3600, 5), (7300, 100)]:
+            monkeypatch.setattr("time.time", lambda now=now: now)
+            bench.push({"v": value})
+    assert quasigrad.solve(HOURLY, data=tmp_path / "state").x["level"] == pytest.approx(4)
 
 
 def test_a_time_that_could_be_read_two_ways_is_refused_or_in_the_daemon_counted():
