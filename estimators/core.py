@@ -28,18 +28,19 @@ class Core(Struct):
     memory: Memory
     region: Region
     given: Floats
-    x: Floats  # the published iterate
+    x: Floats  # the method's point
     newest: Floats
     steps: int
     status: int
     region_empty: int
     set_aside: int  # records for which a formula had no finite value
     first_fault: Floats  # x, then the record
-    paid: float
+    paid: float  # the sum of costs that no ledger holds: a scheduled method's own, or from before an update
     paid_records: int
+    undefined: int  # as in a ledger
 
     batch: int  # the address of the records to take
     count: int
-    optima: Floats  # a row for each record of the batch, with a value for each optimum(...)
+    optima: int  # that of a row for each record, with a value for each optimum(...)
     optimum_count: int
     supplies: int  # the column of `optima` that this descent fills, or -1

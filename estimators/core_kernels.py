@@ -28,7 +28,8 @@ def announce(core: Core, index: int) -> None:
     width, count = core.memory.width, core.optimum_count
     core.given[STEP_AT] = core.steps + 1
     copy(record(core, index), at(core.given, NEWEST_AT), width)
-    copy(at(core.optima, index * count), at(core.given, NEWEST_AT + width), count)
+    if count:
+        copy(at(floats_at(core.optima), index * count), at(core.given, NEWEST_AT + width), count)
 
 
 @kernel
@@ -51,7 +52,7 @@ def set_aside(core: Core, row: Floats) -> None:
 @kernel
 def supply(core: Core, index: int, cost: float) -> None:
     if core.supplies >= 0:
-        core.optima[index * core.optimum_count + core.supplies] = cost
+        floats_at(core.optima)[index * core.optimum_count + core.supplies] = cost
 
 
 @kernel

@@ -28,7 +28,9 @@ _SAVED = (
     "first_fault",
     "paid",
     "paid_records",
+    "undefined",
 )
+_PAID = ("paid", "paid_records", "undefined")
 SomeProgram = TypeVar("SomeProgram", bound=Program)
 
 
@@ -43,6 +45,9 @@ def under(prefix: str, arrays: Arrays) -> Arrays:
 
 
 class Descent(ABC, Generic[SomeProgram]):
+    pauses = False  # whether its kernel returns as soon as its point may have moved
+    sums_own_cost = False  # whether it keeps `core.paid` itself
+
     def __init__(self, program: SomeProgram, memory: Memory) -> None:
         self.program = program
         self.core = core = program.core(memory)
@@ -50,12 +55,17 @@ class Descent(ABC, Generic[SomeProgram]):
             np.zeros(core.averages),
             np.zeros(sum(root.size for root in program.roots)),
         )
-        arguments = (core.x, core.given, self._averages, core.x, core.ones, 1, self._reported, core.work)
+        self._point = np.zeros(core.size)
+        arguments = (self._point, core.given, self._averages, core.x, core.ones, 1, self._reported, core.work)
         self._run_report = program.library.bind("report", *arguments)
 
     def advance(self) -> None:
-        entry, state = self.kernel()
-        entry(state)
+        """Take the batch at `core.batch`, with nothing published or booked."""
+        (entry, state), core = self.kernel(), self.core
+        while (taken := entry(state)) < core.count:
+            core.batch += taken * core.newest.nbytes
+            core.optima += taken * core.optimum_count * core.x.itemsize
+            core.count -= taken
 
     @abstractmethod
     def kernel(self) -> tuple[Entry, Struct]:
@@ -81,12 +91,20 @@ class Descent(ABC, Generic[SomeProgram]):
     @abstractmethod
     def _restore_method(self, saved: Arrays) -> None: ...
 
-    def _running_averages(self) -> Floats | None:
-        """The averages at `core.x` over the whole stream, if the method knows them."""
+    def _running_averages(self, x: Floats) -> Floats | None:
+        """The averages at x over the whole stream, if the method knows them."""
         return None
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether `core.x` is known to be an optimum, and so no worse than the start."""
+        return False
+
     def warnings(self) -> list[str]:
-        return []
+        memory = self.core.memory
+        if not memory.crowded:
+            return []
+        return [f"The memory has room for only {memory.filled - memory.head:,} records, which is too few."]
 
     def move_to(self, x: Floats) -> None:
         core = self.core
@@ -99,16 +117,16 @@ class Descent(ABC, Generic[SomeProgram]):
     def adopt(self, x: Floats) -> None:
         self.move_to(x)
 
-    def follow(self, old: Self, x: Floats, optima: Floats) -> None:
-        """Go on from x, with the history of the descent that ran before an update."""
+    def follow(self, old: Self, optima: Floats) -> None:
+        """Go on from the point and the history of the descent that ran before an update."""
         core = self.core
         core.memory.restore(old.core.memory.saved())
-        core.paid, core.paid_records = old.core.paid, old.core.paid_records
-        self._given(graph.OPTIMUM_VALUE)[:] = np.nan_to_num(optima)
+        core.fill(_PAID, old.core.dump(_PAID))
+        self.given(graph.OPTIMUM_VALUE)[:] = np.nan_to_num(optima)
         self.place_in_stream(old.core.steps, old.core.newest)
         if old.program.library is self.program.library:
             core.x[:] = old.core.x
-        self.move_to(x)
+        self.move_to(carried(old.core.x, old.program.problem, self.program.problem))
         self.start_over()
         self.inherit(old)
 
@@ -121,29 +139,29 @@ class Descent(ABC, Generic[SomeProgram]):
     def saved(self) -> Arrays:
         return (
             self.core.dump(_SAVED)
-            | {"optima": self._given(graph.OPTIMUM_VALUE).copy()}
+            | {"optima": self.given(graph.OPTIMUM_VALUE).copy()}
             | prefixed("history", self.core.memory.saved())
             | prefixed("method", self._method_state())
         )
 
     def restore(self, saved: Arrays) -> None:
-        self.core.fill(_SAVED, saved)
+        self.core.fill(_SAVED, {"undefined": np.array(0)} | saved)  # version 1 did not count those
         self.core.memory.restore(under("history", saved))
-        self._given(graph.OPTIMUM_VALUE)[:] = saved["optima"]
+        self.given(graph.OPTIMUM_VALUE)[:] = saved["optima"]
         self.place_in_stream(self.core.steps, self.core.newest)
         self._restore_method(under("method", saved))
 
     def place_in_stream(self, steps: int, newest: Floats) -> None:
         self.core.steps, self.core.newest[:] = steps, newest
-        self._given(graph.STEP)[:], self._given(graph.NEWEST)[:] = max(steps, 1), newest
+        self.given(graph.STEP)[:], self.given(graph.NEWEST)[:] = max(steps, 1), newest
 
-    def _given(self, kind: str) -> Floats:
+    def given(self, kind: str) -> Floats:
         return self.core.given[self.program.layout.parts[kind]]
 
-    def standing(self) -> Standing:
+    def standing(self, x: Floats) -> Standing:
         core, program = self.core, self.program
         waiting = core.memory.filled == 0 and bool(program.problem.columns)
-        values = self._values()
+        values = self._values(x)
         if waiting:
             for root, value in zip(program.roots, split(values, program.roots), strict=True):
                 if not root.reads.isdisjoint({graph.COLUMN, graph.NEWEST, graph.OPTIMUM_VALUE}):
@@ -151,25 +169,23 @@ class Descent(ABC, Generic[SomeProgram]):
         status = INFEASIBLE if core.region_empty else core.status
         word = "waiting" if waiting and status == RUNNING else STATUSES[status]
         excesses = split(values, program.roots)[1:] if len(values) > 1 else []
-        return Standing(core.x.copy(), values.item(0), excesses, self._prices(), word, self._penalty())
+        return Standing(x.copy(), values.item(0), excesses, self._prices(), word, self._penalty())
 
-    def _values(self) -> Floats:
-        """The stacked cost and excesses at the published point."""
-        core, lowered = self.core, self.program.lowered
+    def _values(self, x: Floats) -> Floats:
+        """The stacked cost and excesses."""
+        core, lowered, self._point[:] = self.core, self.program.lowered, x
         if not (core.averages and core.memory.filled):
             return self._report(np.full(core.averages, math.nan))
-        running = self._running_averages()
+        running = self._running_averages(x)
         if not (lowered.tails or lowered.ties):
-            return self._report(
-                self.averages_over(core.x, *core.memory.kept()) if running is None else running
-            )
+            return self._report(self.averages_over(x, *core.memory.kept()) if running is None else running)
         # Hidden variables only approach their best values, so the history gives the true ones.
-        exact = np.concatenate([value[0] for value in self._evaluate(core.x, *core.memory.kept())])
+        exact = np.concatenate([value[0] for value in self._evaluate(x, *core.memory.kept())])
         if running is None or core.memory.complete:
             return exact
         with np.errstate(all="ignore"):
             return np.asarray(
-                exact + self._report(running) - self._report(self.averages_over(core.x, *core.memory.kept()))
+                exact + self._report(running) - self._report(self.averages_over(x, *core.memory.kept()))
             )
 
     def sums_over(self, x: Floats, rows: Floats, weights: Floats) -> Floats:
@@ -202,10 +218,20 @@ class Descent(ABC, Generic[SomeProgram]):
         return next(faulty, formulas[0])
 
 
+def carried(x: Floats, old: Problem, new: Problem) -> Floats:
+    """The same point in an updated problem. A variable that is new, or has a new size, is at its start."""
+    point = new.start.copy()
+    for name, at in new.slices.items():
+        before = x[old.slices.get(name, slice(0))]
+        if len(before) == at.stop - at.start:
+            point[at] = before
+    return point
+
+
 def entry_names(problem: Problem, positions: Iterable[int]) -> list[str]:
     """As a formula would write them: `level`, or `w[3]`."""
     return [
-        f"{name}[{position - at.start}]" if problem.spec.variables[name].size else name
+        problem.labels(name)[position - at.start]
         for position in positions
         for name, at in problem.slices.items()
         if at.start <= position < at.stop
@@ -219,3 +245,8 @@ def split(stacked: Floats, nodes: Iterable[graph.Node]) -> list[Floats]:
         parts.append(stacked[start : start + node.size])
         start += node.size
     return parts
+
+
+def quoted(formula: str) -> str:
+    text = " ".join(formula.split())
+    return repr(text if len(text) <= 200 else f"{text[:200]}...")

@@ -13,8 +13,10 @@ DEFAULT_RECORDS = 65_536
 DEFAULT_NUMBERS = 2**24
 MOST_NUMBERS = 2**27
 HALF_LIVES_KEPT = 16
+_MOST_DOUBLINGS = 60  # of the weight from one record to the next: the older one is then lost in rounding
 _SMALL_NUMBERS = 2**17
 _SAVED = ("filled", "head", "seen", "mass", "newest_weight", "level", "random")
+_SAVED_CLOCK = ("now", "span", "crowded")
 
 
 class Memory(Struct):
@@ -24,8 +26,14 @@ class Memory(Struct):
     capacity: int
     span: float  # how many records a window or half-life stands for; 0 when the whole stream counts
     growth: float  # each record weighs this much more than the one before
+    lifetime: float  # in seconds, if the memory is a duration; then these four are in use, and `span` follows
+    clock: int  # the column with the time
+    decay: float  # of a weight, for each second
+    now: float
+    crowded: int  # whether the last record to be dropped went for lack of room
     filled: int
-    head: int  # where a window puts its next record
+    head: int  # where a window puts its next record; for a duration, the oldest record that still counts
+    dropped_weight: float
     seen: int
     mass: float  # the weight of all the records that the history stands for
     newest_weight: float
@@ -45,25 +53,31 @@ class Memory(Struct):
             if length * self.width > _SMALL_NUMBERS:
                 length = self.capacity  # pages take no memory until they are written
             rows, weights = np.empty((length, self.width)), np.empty(length)
-            rows[: self.filled], weights[: self.filled] = self.kept()
+            rows[: self.filled], weights[: self.filled] = (
+                self.rows[: self.filled],
+                self.weights[: self.filled],
+            )
             self.rows, self.weights, self.claims = rows, weights, np.empty(length)
 
     def kept(self) -> tuple[Floats, Floats]:
-        return self.rows[: self.filled], self.weights[: self.filled]
+        first = self.head if self.lifetime else 0
+        return self.rows[first : self.filled], self.weights[first : self.filled]
 
     def forget(self) -> None:
         self.filled = self.head = self.seen = 0
         self.mass, self.newest_weight, self.level = 0.0, 1.0, 0.0
 
     def saved(self) -> Arrays:
-        rows, weights = self.kept()
-        return self.dump(_SAVED) | {"rows": rows, "weights": weights}
+        arrays = {"rows": self.rows[: self.filled], "weights": self.weights[: self.filled]}
+        return self.dump(_SAVED + _SAVED_CLOCK * bool(self.lifetime)) | arrays
 
     def restore(self, saved: Arrays) -> None:
-        self.fill(_SAVED, saved)
+        self.fill(_SAVED + _SAVED_CLOCK * bool(self.lifetime), saved)
         fits = saved["rows"].shape == (self.filled, self.width) and saved["weights"].shape == (self.filled,)
         most = min(self.seen, self.capacity)
-        counted = 0 < self.filled <= most if self.level > 0 else self.filled == most
+        counted = (
+            min(most, 1) <= self.filled <= most if self.level > 0 or self.lifetime else self.filled == most
+        )
         in_step = counted and 0 <= self.head < self.capacity
         if not (fits and in_step and self.head <= self.filled):
             raise StateError("its history does not fit the problem")
@@ -82,19 +96,43 @@ def history_size(problem: Problem) -> int:
             )
         if records:
             return int(records)
+    if stream.window_seconds or stream.half_life_seconds:
+        return DEFAULT_NUMBERS // width
     return min(DEFAULT_RECORDS, DEFAULT_NUMBERS // width)
 
 
+def _empty_memory(width: int, capacity: int) -> Memory:
+    rows, weights = np.empty((0, width)), np.empty(0)
+    return Memory(rows=rows, weights=weights, width=width, capacity=capacity, growth=1.0, newest_weight=1.0)
+
+
+def fading_memory(width: int, half_life: float, capacity: int) -> Memory:
+    memory = _empty_memory(width, capacity)
+    memory.growth = 2 ** min(1 / half_life, _MOST_DOUBLINGS)
+    memory.span = memory.growth / (memory.growth - 1)
+    return memory
+
+
+def weighed_memory(rows: Floats) -> Memory:
+    """A full window on these records, whose weights the caller may set."""
+    memory, count = _empty_memory(rows.shape[1], len(rows)), len(rows)
+    memory.rows, memory.weights, memory.claims = rows, np.ones(count), np.empty(count)
+    memory.span = memory.mass = memory.filled = memory.seen = count
+    return memory
+
+
 def new_memory(problem: Problem, seed: int) -> Memory:
-    stream = problem.spec.stream
-    growth = 2 ** min(1 / stream.half_life, 60) if stream.half_life else 1.0
-    return Memory(
-        rows=np.empty((0, len(problem.columns))),
-        weights=np.empty(0),
-        width=len(problem.columns),
-        capacity=history_size(problem),
-        span=growth / (growth - 1) if stream.half_life else stream.window or 0,
-        growth=growth,
-        newest_weight=1.0,
-        random=int.from_bytes(hashlib.sha256(str(seed).encode()).digest()[:8], "little", signed=True),
+    stream, width, capacity = problem.spec.stream, len(problem.columns), history_size(problem)
+    memory = (
+        fading_memory(width, stream.half_life, capacity)
+        if stream.half_life
+        else _empty_memory(width, capacity)
     )
+    if stream.window:
+        memory.span = stream.window
+    if problem.readings.time_slot is not None:
+        half_life = stream.half_life_seconds or math.inf
+        memory.lifetime = stream.window_seconds or HALF_LIVES_KEPT * half_life
+        memory.clock, memory.decay, memory.span = problem.readings.time_slot, math.log(2) / half_life, 1.0
+    memory.random = int.from_bytes(hashlib.sha256(str(seed).encode()).digest()[:8], "little", signed=True)
+    return memory

@@ -10,8 +10,10 @@ from quasigrad.problem.native.struct import Floats
 
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _FIRST_MIX, _SECOND_MIX = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_MOST_DRAWS = 256  # a draw is accepted about once in 12 times, or the newest records outweigh all others
 _HEAVIEST = 2.0**100
 _GROUP = 64
+_SLACK = 8  # a memory in seconds holds on to dropped records until they are one part in so many
 
 
 @kernel
@@ -79,18 +81,52 @@ def keep_sampled(memory: Memory, rows: Floats, count: int) -> None:
 
 
 @kernel
-def keep_newest(memory: Memory, row: Floats) -> float:
-    """Put the record in place of the oldest. Returns the factor that all weights were rescaled by."""
+def drop_oldest(memory: Memory, row: Floats) -> int:
+    """The slot of a record that this one pushes out, which weighed `dropped_weight`; or -1 for none."""
     slot = memory.head
-    if memory.filled < memory.capacity:
-        memory.filled += 1
+    if memory.lifetime > 0:
+        if slot == memory.filled:
+            return -1
+        age = max(row[memory.clock], memory.now) - memory.rows[slot * memory.width + memory.clock]
+        if age < memory.lifetime and memory.filled - slot < memory.capacity - memory.capacity // _SLACK:
+            return -1
+        memory.head += 1
+        memory.crowded = age < memory.lifetime
+    elif memory.filled < memory.capacity or memory.weights[slot] == 0:
+        return -1
+    memory.dropped_weight, memory.weights[slot] = memory.weights[slot], 0.0
+    memory.mass -= memory.dropped_weight
+    return int(slot)
+
+
+@kernel
+def _advance_clock(memory: Memory, row: Floats) -> float:
+    """Clear away dropped records once that is worth a move of the rest. Returns the growth in weight."""
+    live, width = memory.filled - memory.head, memory.width
+    if _SLACK * memory.head > live:
+        for slot in range(live):
+            copy(at(memory.rows, (memory.head + slot) * width), at(memory.rows, slot * width), width)
+            memory.weights[slot] = memory.weights[memory.head + slot]
+        memory.filled, memory.head, memory.mass = live, 0, total(memory.weights, live)
+    elapsed = min(max(row[memory.clock] - memory.now, 0.0), memory.lifetime) if memory.seen else 0.0
+    memory.now = max(row[memory.clock], memory.now) if memory.seen else row[memory.clock]
+    return math.exp(memory.decay * elapsed)
+
+
+@kernel
+def keep_newest(memory: Memory, row: Floats) -> float:
+    """Add the record, after `drop_oldest`. Returns the factor that all weights were rescaled by."""
+    if memory.lifetime > 0:
+        memory.newest_weight *= _advance_clock(memory, row)
+        slot = memory.filled
     else:
-        memory.mass -= memory.weights[slot]
-    memory.seen += 1
-    memory.head = slot + 1 if slot + 1 < memory.capacity else 0
-    memory.newest_weight *= memory.growth
+        memory.newest_weight *= memory.growth
+        slot, memory.head = memory.head, (memory.head + 1) * (memory.head + 1 < memory.capacity)
+    memory.filled, memory.seen = min(memory.filled + 1, memory.capacity), memory.seen + 1
     memory.weights[slot] = memory.newest_weight
     memory.mass += memory.newest_weight
+    if memory.lifetime > 0:
+        memory.span = max(memory.mass / memory.newest_weight, 1.0)
     copy(row, at(memory.rows, slot * memory.width), memory.width)
     if memory.newest_weight < _HEAVIEST:
         return 1.0
@@ -117,7 +153,14 @@ def kept_weight(memory: Memory) -> float:
 def draw(memory: Memory) -> Floats:
     """A record of the history, each as likely as its weight."""
     chance = uniform(memory)
-    if memory.growth == 1.0:
+    if memory.lifetime > 0:  # by rejection, since the weights follow no pattern
+        slot = int(chance * memory.filled)
+        for _ in range(_MOST_DRAWS):
+            if uniform(memory) * memory.newest_weight < memory.weights[slot]:
+                return at(memory.rows, slot * memory.width)  # type: ignore[no-any-return]
+            slot = int(uniform(memory) * memory.filled)
+        slot = memory.filled - 1
+    elif memory.growth == 1.0:
         slot = int(chance * memory.filled)
     else:
         decay = math.log(memory.growth)

@@ -7,6 +7,7 @@ import numpy as np
 
 from quasigrad.estimators.core import LONGEST_RUN, Core
 from quasigrad.estimators.memory import Memory
+from quasigrad.estimators.outcomes import Outcomes
 from quasigrad.estimators.projections.region import RegionPlan
 from quasigrad.problem import graph
 from quasigrad.problem.codegen import Module
@@ -38,6 +39,7 @@ class Program:
         self.roots = (goal.cost, *goal.excesses)
         self.lowered = lower(self.roots, problem.size)
         self.constraints = [problem.constraints[index] for index in goal.constraints]
+        self.outcomes = Outcomes(self.lowered, problem.constants, [one.formula for one in self.constraints])
         self.changing = any(not root.reads.isdisjoint(CHANGING) for root in self.roots)
         self.size = self.lowered.size
         self.averages = self.lowered.averages
@@ -59,6 +61,7 @@ class Program:
         hidden = np.full(self.size - self.problem.size, np.inf)
         self.lower, self.upper = np.r_[self.problem.lower, -hidden], np.r_[self.problem.upper, hidden]
         module.add_sums("report", (), self.lowered.outer)
+        self.outcomes.write(module, self.problem.spec.stream.track)
         self.library = load(module.source(), module.names)
         self._work = module.work
 

@@ -1,5 +1,6 @@
 """How a point stands against a problem, as every method reports it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from quasigrad.problem.evaluate import Floats
@@ -17,3 +18,5 @@ class Standing(NamedTuple):
     prices: list[Floats]
     status: str
     penalty: float = 0.0
+    memory: float | None = None  # these two only when tracking
+    realised: Sequence[Floats] = ()

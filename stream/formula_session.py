@@ -40,7 +40,7 @@ class FormulaSession:
     @property
     def takes_rows_directly(self) -> bool:
         """Whether `take` only passes them to the main descent."""
-        return self._watch is None and self.team.is_lone
+        return self._watch is None and self.team.is_lone and self.team.tracking is None
 
     def take(self, address: int, count: int) -> None:
         if self._watch is None or not self.team.main.core.averages:
@@ -49,10 +49,10 @@ class FormulaSession:
             self.drifts += self._watch.feed(self.team, rows_at(address, count, len(self._problem.columns)))
 
     def standing(self) -> Standing:
-        return self.team.main.standing()
+        return self.team.standing()
 
     def adopt(self, x: Floats) -> None:
-        self.team.main.adopt(x)
+        self.team.adopt(x)
 
     def carried_to(self, problem: Problem) -> Self:
         session = type(self)(problem, self._seed, self.team.carried_to(problem))

@@ -6,7 +6,7 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import compress, islice
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from quasigrad.problem.native.struct import Arrays, Floats
 from quasigrad.stream.formula_session import FormulaSession, rows_at
 from quasigrad.stream.intake import new_intake
 from quasigrad.stream.records import as_number, as_numbers, check_record, unusable
-from quasigrad.stream.result import History, Result, Trial, summarise
+from quasigrad.stream.result import History, Interval, Result, Trial, named_interval, summarise
 from quasigrad.stream.saveable import Saveable
 
 if TYPE_CHECKING:
@@ -185,18 +185,19 @@ class Optimizer(Saveable):
     def result(self) -> Result:
         self._catch_up()
         session = self._session
+        standing = session.standing()
         counts, faults = self._intake.skipped.tolist(), self._set_aside()
         slots = self.problem.columns
         missing = dict(compress(zip(slots, counts, strict=True), counts)) if any(counts) else {}
         if isinstance(session, FormulaSession):
             extras: dict[str, Any] = {"drifts": session.drifts}
-            warnings = self._warnings + session.team.main.warnings()
+            warnings = self._warnings + session.team.warnings(standing)
         else:
             extras, warnings = {"trial": session.trial and session.trial._asdict()}, self._warnings
         if self._front is not None:
             missing = dict(Counter(missing) + Counter(self._front.stage.dropped(self.problem)))
             warnings = warnings + self._front.stage.warnings(self.problem)
-        return summarise(self.problem, session.standing(), session.records, missing, faults, warnings, extras)
+        return summarise(self.problem, standing, session.records, missing, faults, warnings, extras)
 
     def evaluate(self, record: Mapping[str, Any]) -> dict[str, Any]:
         """Every definition that this record's columns allow, at the current decision. It learns nothing.
@@ -219,14 +220,20 @@ class Optimizer(Saveable):
     def paid(self) -> float | None:
         """The mean objective along the way: each record at the decision in force when it arrived."""
         self._catch_up()
-        core = self._formulas("paid").team.main.core
-        paid = self.problem.sign * core.paid / core.paid_records if core.paid_records else np.nan
-        return paid if np.isfinite(paid) else None
+        paid = self._formulas("paid").team.decision.paid()
+        return self.problem.sign * paid.cost if np.isfinite(paid.cost) and not paid.undefined else None
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """A confidence interval for each variable's optimum, over the memory in use. It changes nothing."""
+        if not 0 < level < 1:
+            raise QuasigradError(f"the level is {level!r}. Give a share between 0 and 1, such as 0.95.")
+        self._catch_up()
+        return named_interval(self.problem, *self._formulas("interval").team.confidence_limits(level))
 
     def history(self) -> History:
         """A copy of the records that stand for the stream."""
         self._catch_up()
-        core = self._formulas("history").team.main.core
+        core = self._formulas("history").team.leader.core
         rows, weights = core.memory.kept()
         newest = core.newest.copy()
         return History(
@@ -268,7 +275,7 @@ class Optimizer(Saveable):
 
     def _connect_intake(self) -> None:
         if isinstance(self._session, FormulaSession):
-            self._intake.connect(self._session.team.main, self._session.takes_rows_directly)
+            self._intake.connect(cast(Any, self._session.team.decision), self._session.takes_rows_directly)
 
     def _take(self, frame: Any) -> None:
         """Take records, with a column for each of the problem's slots."""

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from quasigrad.estimators.descent import quoted
 from quasigrad.estimators.standing import Standing
 from quasigrad.problem.evaluate import Floats
 from quasigrad.problem.model import Point, Problem
@@ -28,9 +31,26 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     drifts: int = 0
     trial: dict[str, Any] | None = None
+    memory: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))
+
+
+class Interval(dict[str, tuple[Any, Any]]):
+    """`(low, high)` for each variable. Where there is no interval these are None, and `notes` say why."""
+
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        return " ".join([super().__repr__(), *self.notes])
+
+
+def named_interval(problem: Problem, low: Floats, high: Floats, notes: list[str]) -> Interval:
+    lows, highs = (problem.named(np.where(np.isfinite(side), side, None)) for side in (low, high))  # type: ignore[call-overload]
+    interval = Interval({name: (lows[name], highs[name]) for name in lows})
+    interval.notes = notes
+    return interval
 
 
 class Trial(NamedTuple):
@@ -63,7 +83,7 @@ def summarise(
     warnings = list(warnings)
     if faults and not problem.spec.measured:
         for formula, count in faults.items():
-            warnings.append(f"{count:,} record(s) were set aside, as {_quoted(formula)} had no finite value.")
+            warnings.append(f"{count:,} record(s) were set aside, as {quoted(formula)} had no finite value.")
     if missing and not records:
         warnings.append(
             f"Every record so far lacks a value, most often in {max(missing, key=missing.__getitem__)!r}."
@@ -75,12 +95,14 @@ def summarise(
         known = list(filter(math.isfinite, values))
         undefined += [limit.formula] * (len(known) < len(values))
         violation = max([violation, *(map(abs, known) if limit.equality else known)])
-        slack, price = _reported([0.0 - value for value in values]), _reported(prices.tolist())
+        slack, price = reported([0.0 - value for value in values]), reported(prices.tolist())
         constraints.append(
             {"formula": limit.formula, "slack": slack, "price": price, "projected": limit.projected}
         )
+    for constraint, realised in zip(constraints, standing.realised, strict=False):
+        constraint["realised"] = reported(realised.tolist())
     if undefined and records and not problem.spec.measured:
-        warnings += [f"{_quoted(formula)} has no finite value at this point." for formula in undefined]
+        warnings += [f"{quoted(formula)} has no finite value at this point." for formula in undefined]
     skipped_by = dict(missing)
     for cause, count in faults.items():
         skipped_by[cause] = skipped_by.get(cause, 0) + count
@@ -95,15 +117,11 @@ def summarise(
         penalty=standing.penalty if math.isfinite(standing.penalty) else 0.0,
         skipped_by=skipped_by,
         warnings=warnings,
+        memory=standing.memory,
         **extras,
     )
 
 
-def _reported(values: list[float]) -> float | list[float | None] | None:
+def reported(values: list[float]) -> float | list[float | None] | None:
     finite = [value if math.isfinite(value) else None for value in values]
     return finite if len(finite) > 1 else finite[0]
-
-
-def _quoted(formula: str) -> str:
-    text = " ".join(formula.split())
-    return repr(text if len(text) <= 200 else f"{text[:200]}...")

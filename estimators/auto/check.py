@@ -1,6 +1,6 @@
 """A check predicts from the running sums what a step would gain, and refreshes the anchor if that pays."""
 
-from quasigrad.estimators.auto.model import read_totals, restart_totals, slopes_in_averages
+from quasigrad.estimators.auto.model import read_totals, restart_totals
 from quasigrad.estimators.auto.pacing import (
     is_calibration_due,
     laxity,
@@ -11,6 +11,7 @@ from quasigrad.estimators.auto.pacing import (
     reserve,
     settle_account,
 )
+from quasigrad.estimators.auto.path import mark_waypoint
 from quasigrad.estimators.auto.race import run_race
 from quasigrad.estimators.auto.refresh import UNFINISHED, converge, is_outdated, open_anchor
 from quasigrad.estimators.auto.settling import publish
@@ -18,27 +19,17 @@ from quasigrad.estimators.auto.state import Auto
 from quasigrad.estimators.auto.step import DESCEND, FEASIBLE, MEET_ALL, Step, is_violated, propose
 from quasigrad.estimators.core import INFEASIBLE, UNBOUNDED
 from quasigrad.estimators.core_kernels import project
-from quasigrad.problem.native.primitives import copy, fill, finite, kernel
+from quasigrad.estimators.memory_kernels import is_sifted
+from quasigrad.problem.native.primitives import copy, finite, kernel
 
 # Shares of the cost's scale: the predicted gain that calls for a refresh, and the gains that end one.
 WORTH_MOVING, CLOSE, VERY_CLOSE = 1e-4, 1e-5, 1e-7
+ROUGHLY = 0.5 * WORTH_MOVING  # for an expert, which soon moves again
 EXACT_WORTH_MOVING, EXACT = 1e-12, 1e-13  # with no averages, nothing is uncertain
 VIOLATION_WORTH_MOVING = 0.01
 _CHECK_WORK = 20.0  # beside what the model counts
 # What a check decides. To explore is to test the metric by a step, even if that promises nothing.
 _STAY, _MOVE, _EXPLORE = range(3)
-
-
-@kernel
-def _account(auto: Auto) -> None:
-    """Add what the records since the last check cost at the anchor."""
-    model, core, here = auto.model, auto.model.core, auto.model.here
-    cost = auto.unpaid_records * here.rows[0]
-    for average in range(core.averages):
-        surplus = auto.unpaid[average] - auto.unpaid_records * here.sums[average]
-        cost += slopes_in_averages(model, here, 0)[average] * surplus
-    core.paid += cost
-    core.paid_records += auto.unpaid_records
 
 
 @kernel
@@ -60,24 +51,30 @@ def _urge(auto: Auto) -> int:
     vertex, gain = _vertex(step), propose(step)
     if vertex and vertex != _vertex(step) and lax == 1 and gain > EXACT * auto.scales.cost:
         return _EXPLORE  # the cost may be linear along an edge, and then the metric understates the gain
-    worth = (WORTH_MOVING * lax if core.averages else EXACT_WORTH_MOVING) * auto.scales.cost
+    worth = (
+        WORTH_MOVING * lax * auto.refresh.task.coarseness if core.averages else EXACT_WORTH_MOVING
+    ) * auto.scales.cost
     moved = (
         not finite(gain)
         or gain > max(worth, 2 * auto.stuck_gain)
-        or is_violated(step, VIOLATION_WORTH_MOVING * lax**0.5, False)
+        or is_violated(step, VIOLATION_WORTH_MOVING * (lax * auto.refresh.task.coarseness) ** 0.5, False)
         or (core.status == INFEASIBLE and not is_violated(step, FEASIBLE, True))
-        or (is_outdated(auto.refresh) and lax == 1)
+        or (is_outdated(auto.refresh) and lax == 1 and auto.refresh.task.coarseness == 1)
     )
     return _MOVE if moved else _STAY
 
 
 @kernel
-def _refresh(auto: Auto, urge: int, thorough: bool) -> None:
+def _refresh(auto: Auto, urge: int, thorough: bool, defined: bool) -> None:
     model, core, refresh, pacing = auto.model, auto.model.core, auto.refresh, auto.pacing
     task, work, calibrations, spread = refresh.task, model.work, refresh.calibrations, auto.scales.spread
     close = VERY_CLOSE if thorough and task.laxity == 1 else CLOSE * task.laxity
+    if task.coarseness > 1:
+        close = ROUGHLY * task.laxity * task.coarseness
     task.tolerance, model.passes = close if core.averages else EXACT, 0
-    if not open_anchor(refresh):
+    # The running sums are as good as a pass, until rounding builds up or the terms themselves change.
+    summed = defined and not (thorough or core.changing or is_sifted(core.memory) or auto.scales.stake == 0)
+    if not (summed or open_anchor(refresh)):
         return
     outdated = is_outdated(refresh) and pacing.credit > 0
     renewing = auto.scales.stake == 0 or outdated or is_calibration_due(pacing, model)
@@ -108,10 +105,6 @@ def check(auto: Auto, forced: bool) -> None:
     task.laxity = 1.0 if forced else laxity(pacing, model)
     auto.pull.fading = memory.newest_weight / memory.mass
     defined = read_totals(model)
-    if defined:
-        _account(auto)
-    fill(auto.unpaid, 0.0, core.averages)
-    auto.unpaid_records = 0
 
     thorough = forced or memory.seen >= pacing.next_thorough
     solvent = forced or pacing.credit > -reserve(model) or (core.changing and not core.averages)
@@ -119,7 +112,7 @@ def check(auto: Auto, forced: bool) -> None:
     check_work = _CHECK_WORK + model.work - work
     if urge != _STAY:
         task.deadline = model.work + (reserve(model) if forced else (pacing.credit + reserve(model)) / 3)
-        _refresh(auto, urge, thorough)
+        _refresh(auto, urge, thorough, defined)
         if thorough:
             plan_thorough(pacing, model)
     else:
@@ -130,6 +123,8 @@ def check(auto: Auto, forced: bool) -> None:
         work = model.work
         publish(auto.refresh.step, auto.settling != 0, DESCEND if follows else MEET_ALL)
         model.work = work
+        if urge != _STAY and thorough and not forced:
+            mark_waypoint(auto.path, memory.seen, core.x)
     elif core.changing:
         project(core, core.x)
     plan_check(pacing, model, check_work, auto.settling != 0)

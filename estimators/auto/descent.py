@@ -4,10 +4,12 @@ from typing import Self
 
 import numpy as np
 
+from quasigrad.estimators.auto.check import WORTH_MOVING
 from quasigrad.estimators.auto.curvature import new_curvature
-from quasigrad.estimators.auto.migration import from_version_1, is_version_1
+from quasigrad.estimators.auto.migration import from_version_1, is_version_1, unbooked_cost
 from quasigrad.estimators.auto.model import new_model
 from quasigrad.estimators.auto.pacing import LEAST_RESERVE, Pacing
+from quasigrad.estimators.auto.path import new_path
 from quasigrad.estimators.auto.predictors import LOG_ODDS, RESIDUAL
 from quasigrad.estimators.auto.prior import UNDETERMINED, new_prior
 from quasigrad.estimators.auto.program import AutoProgram
@@ -32,6 +34,7 @@ from quasigrad.problem.native.struct import Arrays, Floats, Ints, Struct
 
 _ADVANCE = Entry("quasigrad.estimators.auto.kernel", "advance")
 _RECORDS_PER_VARIABLE = 10  # the least history that stands well for a longer stream
+_EXPERT_CHECKS_PER_SPAN = 64
 _NAMED_VARIABLES = 5
 _NONE = np.zeros(0, np.int64)
 
@@ -40,7 +43,7 @@ def new_auto(program: AutoProgram, core: Core) -> Auto:
     size, addresses = program.size, program.library.addresses
     widths = core.given[program.layout.parts[graph.WIDTH]]
     widths, spans = widths[: program.first_span], widths[program.first_span :]
-    pull = new_pull(size, int(np.sum(program.predictor_kinds == LOG_ODDS)))
+    pull = new_pull(size, int(np.sum(program.predictor_kinds >= LOG_ODDS)))
     model = new_model(core, pull, program.kinks)
     starts = np.zeros((2, size))
     starts[:, : core.visible] = program.problem.start, program.inner_point
@@ -50,7 +53,7 @@ def new_auto(program: AutoProgram, core: Core) -> Auto:
     tangents = new_tangents(model, addresses.get("signs", 0))
     refresh = Refresh(
         step=new_step(model, scales, survey, program.certain),
-        task=Task(),
+        task=Task(coarseness=1.0),
         smoothing=Smoothing(kinks=program.kinks, cones=program.cones, widths=widths),
         prior=new_prior(program.predictor_kinds, program.reads, program.given_start),
         curvature=new_curvature(size),
@@ -69,52 +72,66 @@ def new_auto(program: AutoProgram, core: Core) -> Auto:
         refresh=refresh,
         race=Race(starts=racing, **zeros(size, "holder", "challenger")),
         pacing=Pacing(),
+        path=new_path(core.visible),
         sifter=new_sifter(model, tangents.read_signs, survey.distances, tangents.signs),
         settling=program.changing or not all_linear,
-        unpaid=np.zeros(program.averages),
     )
 
 
 class AutoDescent(Descent[AutoProgram]):
+    pauses = True
+
     def __init__(self, program: AutoProgram, memory: Memory) -> None:
         super().__init__(program, memory)
         _ADVANCE.address  # noqa: B018 - compile now, not at the first record
-        self._auto = new_auto(program, self.core)
-        self._model, self._step = self._auto.model, self._auto.refresh.step
+        self.auto = new_auto(program, self.core)
+        self._model, self._step = self.auto.model, self.auto.refresh.step
         exact = slice(program.averages, 2 * program.averages)
         self._exact_totals, self._exact_fresh = self._model.totals[exact], self._model.fresh[exact]
 
     def kernel(self) -> tuple[Entry, Struct]:
-        return _ADVANCE, self._auto
+        return _ADVANCE, self.auto
+
+    def join(self, whole: Self, accuracy: float) -> None:
+        """Become an expert beside the whole stream's descent: under its limits, and held as firmly."""
+        self._model.tightening = whole._model.tightening
+        self.auto.refresh.prior.least_precisions = whole.auto.pull.precisions
+        self.auto.refresh.task.coarseness = 1 + accuracy / WORTH_MOVING
+        self.auto.pacing.least_pause = 1 + int(self.core.memory.span / _EXPERT_CHECKS_PER_SPAN)
 
     def start_over(self) -> None:
-        auto, model, step = self._auto, self._model, self._step
+        auto, model, step = self.auto, self._model, self._step
         model.here.x[:] = auto.refresh.settled[:] = auto.pull.centre[:] = self.core.x
-        sums = model.totals, model.fresh, auto.unpaid, auto.sifter.sign_scales
+        sums = model.totals, model.fresh, auto.sifter.sign_scales
         for array in (*sums, step.prices, step.subproblem.multipliers):
             array[:] = 0
         auto.refresh.smoothing.reset()
         auto.scales.stake, step.penalty, self.core.status = 0.0, FIRST_PENALTY, RUNNING
-        auto.unpaid_records = auto.sifter.appraised = model.has_totals = 0
-        auto.pacing = Pacing(credit=LEAST_RESERVE, credited=self.core.steps, charged=model.work)
+        auto.path.count = auto.sifter.appraised = model.has_totals = 0
+        auto.pacing = Pacing(
+            credit=LEAST_RESERVE,
+            credited=self.core.steps,
+            charged=model.work,
+            least_pause=auto.pacing.least_pause,
+        )
 
     def inherit(self, old: Self) -> None:
         model, ours, theirs = self._model, self.program.problem, old.program.problem
         if ours.slices == theirs.slices and np.array_equal(ours.given_start, theirs.given_start, True):
-            self._auto.pull.centre[: ours.size] = old._auto.pull.centre[: ours.size]
+            self.auto.pull.centre[: ours.size] = old.auto.pull.centre[: ours.size]
         if self.averages_same_terms(old) and old._model.has_totals:
             # The totals still hold, and with them what records long gone have taught.
-            smoothing, before = self._auto.refresh.smoothing, old._auto.refresh.smoothing
+            smoothing, before = self.auto.refresh.smoothing, old.auto.refresh.smoothing
             smoothing.rounding, model.has_totals = before.rounding, 1
             smoothing.widths[: 2 * model.kinks] = before.widths[: 2 * model.kinks]
             model.totals[:] = old._model.totals + old._model.fresh
             model.here.x[:] = old._model.here.x
             self._shift_anchor()
-        self._refresh_now()
+        self.refresh_now()
 
     def adopt(self, x: Floats) -> None:
         self.move_to(x)
-        self._auto.pull.centre[:] = self.core.x
+        self.auto.pull.centre[:] = self.core.x
         self._shift_anchor()
 
     def _shift_anchor(self) -> None:
@@ -124,7 +141,6 @@ class AutoDescent(Descent[AutoProgram]):
             before, after = (self.sums_over(x, *core.memory.kept()) for x in (model.here.x, core.x))
             correction = (model.totals + model.fresh) / core.memory.mass - before
             correction[: 2 * averages] += np.tile(self._rise(correction), 2)
-            self._auto.unpaid += model.fresh[averages : 2 * averages]
             model.totals[:], model.fresh[:] = (after + correction) * core.memory.mass, 0
         model.here.x[:] = core.x
 
@@ -133,25 +149,29 @@ class AutoDescent(Descent[AutoProgram]):
         tangents = sums[2 * self.core.averages + self.program.kinks :].reshape(-1, self.core.size)
         return np.asarray((tangents * (self.core.x - self._model.here.x)).sum(axis=1))
 
-    def _refresh_now(self) -> None:
+    def refresh_now(self) -> None:
         if self.core.memory.filled:
             self.core.count = 0
             self.advance()
 
-    def _running_averages(self) -> Floats | None:
+    def _running_averages(self, x: Floats) -> Floats | None:
         model, core = self._model, self.core
         if self.program.terms_change or core.memory.span:
             return None
-        if model.here.x.tobytes() == core.x.tobytes():
+        if model.here.x.tobytes() == x.tobytes():
             return (self._exact_totals + self._exact_fresh) / core.memory.mass
-        if core.memory.complete:
+        if core.memory.complete or x.tobytes() != core.x.tobytes():
             return None
         sums = (model.totals + model.fresh) / core.memory.mass
         return sums[core.averages : 2 * core.averages] + self._rise(sums)
 
+    @property
+    def is_settled(self) -> bool:
+        return not self.auto.unfinished
+
     def undetermined(self) -> Ints:
         """The variables that rest on the start as much as on the records, and that no bound holds."""
-        core, loose = self.core, self._auto.refresh.prior.shares > UNDETERMINED
+        core, loose = self.core, self.auto.refresh.prior.shares > UNDETERMINED
         if not (loose[loose.argmax()] and core.memory.filled):  # `any` takes several times as long
             return _NONE
         read = self.program.reads[self.program.predictor_kinds >= RESIDUAL].any(axis=0)
@@ -161,11 +181,11 @@ class AutoDescent(Descent[AutoProgram]):
     def warnings(self) -> list[str]:
         loose = self.undetermined()
         if not len(loose):
-            return self._history_warnings()
+            return self._history_warnings() + super().warnings()
         names = entry_names(self.program.problem, loose[:_NAMED_VARIABLES])
         more = f" and {len(loose) - len(names):,} more" * (len(loose) > len(names))
         doubt = f"The records do not determine {', '.join(names)}{more} yet, so the start decides in part."
-        return [doubt, *self._history_warnings()]
+        return [doubt, *self._history_warnings(), *super().warnings()]
 
     def _history_warnings(self) -> list[str]:
         core, memory = self.core, self.core.memory
@@ -187,9 +207,11 @@ class AutoDescent(Descent[AutoProgram]):
         return max(float(weights[weights.argmax()]), 0.0) if len(weights) else 0.0
 
     def _method_state(self) -> Arrays:
-        return dump_parts(self._auto)
+        return dump_parts(self.auto)
 
     def _restore_method(self, saved: Arrays) -> None:
         if is_version_1(saved):
-            saved = from_version_1(saved, dump_parts(self._auto))
-        fill_parts(self._auto, saved)
+            cost, count = unbooked_cost(saved, self.core.size, self.core.constraints)
+            self.core.paid, self.core.paid_records = self.core.paid + cost, self.core.paid_records + count
+            saved = from_version_1(saved, dump_parts(self.auto))
+        fill_parts(self.auto, saved)

@@ -12,7 +12,7 @@ from quasigrad.estimators.core_kernels import (
     supply,
     terms_of_record,
 )
-from quasigrad.estimators.memory_kernels import keep_newest, keep_sampled
+from quasigrad.estimators.memory_kernels import drop_oldest, keep_newest, keep_sampled
 from quasigrad.problem.native.primitives import at, axpy, copy, entry, fill, kernel, run
 from quasigrad.problem.native.struct import Floats
 
@@ -21,19 +21,19 @@ _RETREATS = 4  # points tried on the way back to a start, which is the last of t
 
 @kernel
 def _bank(auto: Auto, weight: float) -> None:
-    model, averages = auto.model, auto.model.core.averages
+    model = auto.model
     axpy(weight, model.fresh, model.totals, model.sums_length)
-    axpy(1.0, at(model.fresh, averages), auto.unpaid, averages)
     fill(model.fresh, 0.0, model.sums_length)
 
 
 @kernel
 def _slide_window(auto: Auto, row: Floats) -> None:
     model, core, memory, x = auto.model, auto.model.core, auto.model.core.memory, auto.model.here.x
-    if memory.filled == memory.capacity:
-        oldest = at(memory.rows, memory.head * memory.width)
-        model.change[0] = -memory.weights[memory.head]
+    slot = drop_oldest(memory, row)
+    while slot >= 0:
+        oldest, model.change[0] = at(memory.rows, slot * memory.width), -memory.dropped_weight
         run(core.terms, x, core.given, x, oldest, model.change, 1, model.totals, core.work)
+        slot = drop_oldest(memory, row)
     rescale = keep_newest(memory, row)
     for index in range(model.sums_length if rescale != 1 else 0):
         model.totals[index] *= rescale
@@ -73,39 +73,50 @@ def _retreat(auto: Auto, row: Floats) -> bool:
     return False
 
 
-@entry
-def advance(auto: Auto) -> int:
-    """Take the batch. An empty batch asks for a refresh, as after an update."""
+@kernel
+def _take_run(auto: Auto, index: int) -> int:
+    """Take records until a check is due, or one has no value at the anchor. Returns how many."""
     model, core, memory, x = auto.model, auto.model.core, auto.model.core.memory, auto.model.here.x
-    if core.count == 0:
-        _bank(auto, 1.0)
-        check(auto, True)
-    index, retreated = 0, False
-    while index < core.count:
-        rows = record(core, index)
-        count = min(core.count - index, max(auto.pacing.next_check - core.steps, 1))
-        if core.changing:
-            announce(core, index)
-        if core.changing or memory.span > 0 or core.supplies >= 0:
-            count = 1
-        done = run(core.terms, x, core.given, x, rows, core.ones, count, model.fresh, core.work)
-        if done == 0:
-            retreated = not retreated and _retreat(auto, rows)
-            if not retreated:
-                set_aside(core, rows)
-                supply(core, index, model.here.rows[0])
-                index += 1
-            continue
-        retreated = False
+    rows, count = record(core, index), min(core.count - index, max(auto.pacing.next_check - core.steps, 1))
+    if core.changing:
+        announce(core, index)
+    if core.changing or memory.span > 0 or core.supplies >= 0:
+        count = 1
+    done = run(core.terms, x, core.given, x, rows, core.ones, count, model.fresh, core.work)
+    if done:
         if memory.span > 0:
             _slide_window(auto, rows)
         else:
             _keep(auto, rows, done)
         count_steps(core, record(core, index + done - 1), done)
-        auto.unpaid_records += done
-        if core.steps >= auto.pacing.next_check:
+    return int(done)
+
+
+@entry
+def advance(auto: Auto) -> int:
+    """Take records until the point may have moved, or one alone that is set aside. Returns how many.
+
+    An empty batch asks for a refresh, as after an update.
+    """
+    model, core, index = auto.model, auto.model.core, 0
+    while index < core.count:
+        done = _take_run(auto, index)
+        if done == 0 and index == 0 and _retreat(auto, record(core, 0)):
+            done = _take_run(auto, 0)
+        if done == 0:
+            if index == 0:
+                set_aside(core, record(core, 0))
+                supply(core, 0, model.here.rows[0])
+            return max(index, 1)
+        index += done
+        due = core.steps >= auto.pacing.next_check
+        if due:
             _bank(auto, 1.0)
             check(auto, False)
-        supply(core, index, model.here.rows[0])
-        index += done
-    return 0
+        supply(core, index - 1, model.here.rows[0])
+        if due:
+            return index
+    if core.count == 0:
+        _bank(auto, 1.0)
+        check(auto, True)
+    return index

@@ -40,6 +40,7 @@ class Model(Struct):
     corrected: int  # whether passes add the correction
     correction: Floats  # the whole stream's sums less the history's, at `origin`
     origin: Floats
+    tightening: Floats  # added to each excess
     change: Floats  # room for a vector
     passes: int
     work: float
@@ -64,6 +65,7 @@ def new_model(core: Core, pull: Pull, kinks: int) -> Model:
         fresh=fresh,
         correction=correction,
         origin=np.zeros(core.size),
+        tightening=np.zeros(core.constraints),
         change=np.zeros(core.size),
     )
 
@@ -104,6 +106,7 @@ def linearize(model: Model, point: Point) -> bool:
         for average in range(core.averages):
             if by_average[average] != 0:
                 axpy(by_average[average], term_slopes(model, point.sums, average), gradient, core.size)
+    axpy(1.0, model.tightening, at(point.rows, 1), core.constraints)
     point.pull = add_pull(model.pull, point.x, slopes(model, point, 0))
     return True
 

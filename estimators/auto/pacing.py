@@ -25,6 +25,8 @@ _SPANS_REMEMBERED = 4
 _CHECKS_PER_SPAN = 16
 # Checks take one part in so many of the work earned; more when each also moves the published point.
 _CHECK_PARTS, _SETTLING_CHECK_PARTS = 16, 3
+_EXPERT_PATIENCE = 4  # an expert is thorough so much more rarely,
+_LEAST_EXPERT_PAUSE = 32  # and at most once in so many records
 _YOUNG = 128  # each of so few records can change the scales, so every refresh calibrates
 _CALIBRATION_PARTS = 2
 _FREQUENT_RACES = 512  # up to this record each thorough refresh races; then one each time the stream doubles
@@ -38,13 +40,14 @@ class Pacing(Struct):
     next_check: int
     next_thorough: int
     next_race: int
+    least_pause: int  # between the checks of an expert; 0 for any other descent
     calibrated: float  # the count of work after the last refresh that calibrated
     calibrated_at: int  # the record
     calibrating_work: float  # what that refresh took
 
     SAVED = (
         *("credit", "charged", "credited", "began", "next_check", "next_thorough", "next_race"),
-        *("calibrated", "calibrated_at", "calibrating_work"),
+        *("least_pause", "calibrated", "calibrated_at", "calibrating_work"),
     )
 
 
@@ -114,7 +117,10 @@ def _horizon(model: Model) -> float:
 def plan_thorough(pacing: Pacing, model: Model) -> None:
     memory = model.core.memory
     parts = _THOROUGH_PARTS if memory.seen == memory.filled else _SIFTED_THOROUGH_PARTS
-    pacing.next_thorough = memory.seen + 1 + int(_horizon(model) / parts)
+    pause = _horizon(model) / parts
+    if pacing.least_pause:
+        pause = min(max(pause * _EXPERT_PATIENCE, _LEAST_EXPERT_PAUSE), memory.seen / parts)
+    pacing.next_thorough = memory.seen + 1 + int(pause)
 
 
 @kernel
@@ -133,4 +139,6 @@ def plan_check(pacing: Pacing, model: Model, check_work: float, settling: bool) 
         pause = min(pause, pacing.next_thorough - memory.seen)
     if memory.span > 0:
         pause = min(pause, memory.span / _CHECKS_PER_SPAN)
-    pacing.next_check = core.steps + (1 if core.changing else int(clip(pause, 1.0, LONGEST_RUN)))
+    pacing.next_check = core.steps + (
+        1 if core.changing else int(clip(pause, max(pacing.least_pause, 1), LONGEST_RUN))
+    )

@@ -16,8 +16,9 @@ from quasigrad.problem.graph import Node, apply
 BARE = 0  # a term with no loss: it stands in for a curvature, and restrains nothing
 OUTER = 1  # it holds further losses, whose own predictors restrain
 RESIDUAL = 2  # affine, in the units of the readings
-LOG_ODDS = 3  # affine and free of units, under a loss that flattens out
-NONLINEAR = 4
+NONLINEAR = 3
+LOG_ODDS = 4  # affine and free of units, under a loss that flattens out
+MARGIN = 5  # affine, under a kink that is equally far from every record when the variables are 0
 
 KINKS = ("abs", "max", "min")
 _FLATTENING = ("softplus", "sigmoid", "tanh", "exp")
@@ -64,7 +65,8 @@ def _under(loss: Node, term: int) -> list[Predictor]:
             value = value - loss.args[1 - position]
         inner = _outermost(value)
         if is_affine(value):
-            kind = LOG_ODDS if loss.op in _FLATTENING else RESIDUAL
+            is_margin = loss.op in ("max", "min") and _is_margin(value)
+            kind = LOG_ODDS if loss.op in _FLATTENING else MARGIN if is_margin else RESIDUAL
         else:
             nests = inner and all(node.op in _NESTING or loss.op == "log" for node in inner)
             masked = graph.substitute([value], dict.fromkeys(inner, graph.span(graph.VARIABLE, 0, 1)))[0]
@@ -73,6 +75,16 @@ def _under(loss: Node, term: int) -> list[Predictor]:
         if kind == OUTER:
             found += [predictor for node in inner for predictor in _under(node, term)]
     return found
+
+
+def _is_margin(value: Node) -> bool:
+    """Whether an affine value is a number plus a part that is 0 when the variables are."""
+    at_zero: dict[Node, frozenset[str] | None] = {}  # what each node reads there; None if it is 0
+    for node in graph.ordered([value], _varies):
+        args = [at_zero[arg] for arg in node.args] if _varies(node) else [node.reads]
+        vanishes = all(arg is None for arg in args) or (node.op not in ("add", "subtract") and None in args)
+        at_zero[node] = None if vanishes else frozenset().union(*(arg for arg in args if arg is not None))
+    return at_zero[value] == frozenset({graph.CONSTANT}) and graph.COLUMN in value.reads
 
 
 def slope(term: Node, predictor: Predictor, shift: Node | float) -> Node:

@@ -7,13 +7,12 @@ offset makes no difference, and a lone mean or quantile is never pulled at all.
 
 import math
 
-import numpy as np
-
 from quasigrad.estimators.auto.model import Model, linearize, slopes, slopes_in_averages
-from quasigrad.estimators.auto.predictors import LOG_ODDS, NONLINEAR, RESIDUAL
+from quasigrad.estimators.auto.predictors import LOG_ODDS, MARGIN, NONLINEAR, RESIDUAL
 from quasigrad.estimators.auto.scales import Scales
 from quasigrad.estimators.auto.survey import NEGLIGIBLE, Survey
-from quasigrad.problem.native.primitives import at, copy, fill, kernel
+from quasigrad.estimators.parts import zeros
+from quasigrad.problem.native.primitives import at, clip, copy, dot, fill, kernel, total
 from quasigrad.problem.native.struct import Floats, Ints, Struct
 
 _LOG_ODDS_MOVE = 5.0  # over a column's whole range: from a chance of 8% to one of 92%
@@ -22,6 +21,10 @@ _START_MOVE = 3.0  # a start that the user gave says how large the variable is, 
 # stands in for it. Each further record leaves this share of that.
 _START_NOISE_KEPT = 0.1
 _RANGE_DOUBT = 0.5  # a range is taken as at least the column's size, times this for each change seen
+# A column's first change may be any part of its range. Until the next record, it may explain only these
+# shares of a typical residual or of the plausible change, whichever is more.
+_FIRST_CHANGE_NOISE, _FIRST_CHANGE_SHARE = 0.3, 0.03
+_RECORDS_PER_SPAN = 2.0  # fading weights are worth twice as many records as they add up to
 _FINEST_SHARE = 0.1  # of one record's noise over k: no tolerance needs a finer scale
 DETERMINED = 0.2  # a variable is released as the pull's share of its curvature falls below this
 UNDETERMINED = 0.4  # two copies of one column each have a share of a half
@@ -31,13 +34,22 @@ class Prior(Struct):
     kinds: Ints  # of each predictor
     reads: Ints  # for each predictor and variable: 0 if it is absent, 2 for an intercept, and otherwise 1
     given_start: Floats  # 0 where the user gave none
+    least_precisions: Floats  # those of a descent that has seen more records, or 0
+    changes: Floats  # for each predictor: by how much it may plausibly change,
+    noises: Floats  # and what that costs
     shares: Floats  # for each variable, the part of its curvature that no record supplies
 
     SAVED = ("shares",)
 
 
 def new_prior(kinds: Ints, reads: Ints, given_start: Floats) -> Prior:
-    return Prior(kinds=kinds, reads=reads, given_start=given_start, shares=np.zeros(len(given_start)))
+    return Prior(
+        kinds=kinds,
+        reads=reads,
+        given_start=given_start,
+        **zeros(len(kinds), "changes", "noises"),
+        **zeros(len(given_start), "shares", "least_precisions"),
+    )
 
 
 @kernel
@@ -54,15 +66,9 @@ def intercept(prior: Prior, model: Model, survey: Survey, line: int) -> int:
 
 
 @kernel
-def _is_margin(survey: Survey, line: int) -> bool:
-    """Whether every record starts equally far from the kink, as under a hinge loss."""
-    return bool(survey.kinks[line] >= 0 and survey.start_smallest[line] == survey.start_largest[line] > 0)
-
-
-@kernel
 def _plausible_change(prior: Prior, survey: Survey, line: int, centred: bool) -> float:
     change = survey.start_largest[line]
-    if _is_margin(survey, line):
+    if prior.kinds[line] == MARGIN and change > 0:
         return float(_LOG_ODDS_MOVE * change)
     if centred:
         change = max(survey.start_spread[line], change * _RANGE_DOUBT ** (survey.sample.distinct - 1.0))
@@ -72,30 +78,42 @@ def _plausible_change(prior: Prior, survey: Survey, line: int, centred: bool) ->
 
 
 @kernel
-def _noise(prior: Prior, survey: Survey, line: int, change: float, spare: float) -> float:
+def _noise(prior: Prior, survey: Survey, line: int, change: float, records: float, spare: float) -> float:
     """How far one record's term scatters about its least, given `spare` more records than variables."""
     steepness = survey.start_steepness[line]
     if prior.kinds[line] == LOG_ODDS:
         return float(2 * steepness)  # 1 for a log-likelihood
-    if _is_margin(survey, line):  # separable classes leave no scatter, and would go unheld
+    if (
+        prior.kinds[line] == MARGIN and survey.start_largest[line] > 0
+    ):  # separable classes leave no scatter, and would go unheld
         return float(steepness * survey.start_largest[line])
     at_start = 0.5 * steepness * change
-    fitted = 2 * survey.dispersions[survey.averages[line]] * survey.sample.distinct / max(spare, 1.0)
+    fitted = 2 * survey.dispersions[survey.averages[line]] * records / max(spare, 1.0)
     guessed = at_start * _START_NOISE_KEPT ** max(spare, 0.0)
     return float(min(fitted + guessed, at_start) if at_start > 0 else fitted)
 
 
 @kernel
-def _in_cost(model: Model, survey: Survey, scales: Scales, line: int, change: float, noise: float) -> float:
-    """The noise in units of the cost. A constraint's price answers to the pull, so it must not feed on it."""
-    average, size, worth = survey.averages[line], model.core.size, 0.0
+def _exchange_rate(model: Model, survey: Survey, line: int) -> float:
+    """The most that the cost changes for each unit of the predictor, by a move of one variable."""
+    size, rate = model.core.size, 0.0
     for k in range(size):
         if survey.squares[line * size + k] > 0:
-            worth += (
-                abs(slopes(model, model.here, 0)[k]) * change / math.sqrt(survey.squares[line * size + k])
+            rate = max(
+                rate, abs(slopes(model, model.here, 0)[k]) / math.sqrt(survey.squares[line * size + k])
             )
-    direct = slopes_in_averages(model, model.here, 0)[average]
-    return float(abs(direct) * noise + min(abs(scales.sensitivity[average] - direct) * noise, worth))
+    return rate
+
+
+@kernel
+def _is_cost_restraining(prior: Prior, model: Model, survey: Survey) -> bool:
+    for line in range(survey.count):
+        if (
+            prior.kinds[line] >= RESIDUAL
+            and slopes_in_averages(model, model.here, 0)[survey.averages[line]] != 0
+        ):
+            return True
+    return False
 
 
 @kernel
@@ -104,44 +122,73 @@ def _precision(prior: Prior, survey: Survey, line: int, index: int, variable: in
     if prior.kinds[line] == NONLINEAR:
         start = prior.given_start[variable]
         return float(1 / (_START_MOVE * start) ** 2 if start != 0 else (size / change) ** 2)
+    if survey.changes[index] == 1 and survey.changed_last[index]:
+        noise = survey.typical[line] if prior.kinds[line] == RESIDUAL else 0.0
+        change = clip(_FIRST_CHANGE_NOISE * noise, _FIRST_CHANGE_SHARE * change, change)
     extent = max(survey.highest[index] - survey.lowest[index], size * _RANGE_DOUBT ** survey.changes[index])
     return float((extent / change) ** 2)
 
 
 @kernel
+def _free_variable(prior: Prior, model: Model, survey: Survey, line: int) -> int:
+    return intercept(prior, model, survey, line) if prior.kinds[line] != NONLINEAR else -1
+
+
+@kernel
+def _measure(prior: Prior, model: Model, survey: Survey, scales: Scales, line: int) -> None:
+    core, size = model.core, model.core.size
+    records = spare = min(survey.sample.distinct, _RECORDS_PER_SPAN / model.pull.fading)
+    for k in range(size):
+        spare -= survey.squares[line * size + k] > 0 and core.lower[k] < model.here.x[k] < core.upper[k]
+    change = _plausible_change(prior, survey, line, _free_variable(prior, model, survey, line) >= 0)
+    noise = _noise(prior, survey, line, change, records, spare)
+    average, rate = survey.averages[line], _exchange_rate(model, survey, line)
+    direct = slopes_in_averages(model, model.here, 0)[average]
+    # A limit's noise counts at its price. That answers to the pull, and must not feed on it; and it lapses
+    # whenever the limit is slack, which must not set a linear cost free.
+    least = 0.0 if _is_cost_restraining(prior, model, survey) else survey.typical[line] / survey.count
+    priced = clip(abs(scales.sensitivity[average] - direct) * noise, rate * least, rate * change)
+    prior.changes[line], prior.noises[line] = change, abs(direct) * noise + priced
+
+
+@kernel
+def _restrain(prior: Prior, model: Model, survey: Survey, line: int) -> None:
+    pull, first, free = model.pull, line * model.core.size, _free_variable(prior, model, survey, line)
+    for k in range(model.core.visible):
+        is_free = k == free or (prior.reads[first + k] == 2 and prior.kinds[line] != NONLINEAR)
+        if prior.reads[first + k] and not is_free:
+            own = _precision(prior, survey, line, first + k, k, prior.changes[line])
+            precision = max(own, prior.least_precisions[k])
+            if NEGLIGIBLE < precision < 1 / NEGLIGIBLE:
+                pull.stiffness[k] += prior.noises[line] * precision
+                pull.precisions[k] = max(pull.precisions[k], precision)
+
+
+@kernel
 def set_pull(prior: Prior, model: Model, survey: Survey, scales: Scales) -> None:
     """At its full strength; `release` then weakens it."""
-    core, pull, size = model.core, model.pull, model.core.size
+    pull, size, direction = model.pull, model.core.size, 0
     fill(pull.stiffness, 0.0, size)
     fill(pull.precisions, 0.0, size)
     fill(pull.normal_stiffness, 0.0, pull.directions)
     linearize(model, model.here)
-    direction, total_noise = 0, 0.0
     for line in range(survey.count):
-        kind, first = prior.kinds[line], line * size
-        if kind < RESIDUAL:
-            continue
-        free, spare = (
-            intercept(prior, model, survey, line) if kind != NONLINEAR else -1,
-            float(survey.sample.distinct),
-        )
-        for k in range(size):
-            spare -= survey.squares[first + k] > 0 and core.lower[k] < model.here.x[k] < core.upper[k]
-        change = _plausible_change(prior, survey, line, free >= 0)
-        noise = _in_cost(model, survey, scales, line, change, _noise(prior, survey, line, change, spare))
-        total_noise += noise
-        for k in range(core.visible):
-            is_free = k == free or (prior.reads[first + k] == 2 and kind != NONLINEAR)
-            if prior.reads[first + k] and not is_free:
-                precision = _precision(prior, survey, line, first + k, k, change)
-                if NEGLIGIBLE < precision < 1 / NEGLIGIBLE:
-                    pull.stiffness[k] += noise * precision
-                    pull.precisions[k] = max(pull.precisions[k], precision)
-        if kind == LOG_ODDS:
-            copy(at(survey.means, first), at(pull.normals, direction * size), size)
-            pull.normal_stiffness[direction] = noise / max(change, survey.start_largest[line]) ** 2
+        if prior.kinds[line] >= RESIDUAL:
+            _measure(prior, model, survey, scales, line)
+    # A cost that no record has touched yet gives no units, and then any strength finds the nearest point.
+    gradient = slopes(model, model.here, 0)
+    indifferent = total(prior.noises, survey.count) == 0 and dot(gradient, gradient, size) == 0
+    for line in range(survey.count):
+        if prior.kinds[line] >= RESIDUAL:
+            prior.noises[line] += indifferent and model.core.constraints > 0
+            _restrain(prior, model, survey, line)
+        if prior.kinds[line] >= LOG_ODDS:
+            copy(at(survey.means, line * size), at(pull.normals, direction * size), size)
+            change = max(prior.changes[line], survey.start_largest[line])
+            pull.normal_stiffness[direction] = prior.noises[line] / change**2 if change > NEGLIGIBLE else 0.0
             direction += 1
-    scales.least = _FINEST_SHARE * total_noise * pull.fading
+    pulls = direction > 0 or total(pull.stiffness, size) > 0
+    scales.least = _FINEST_SHARE * total(prior.noises, survey.count) * pull.fading if pulls else 0.0
 
 
 @kernel

@@ -53,7 +53,7 @@ class AutoProgram(Program):
         self._add_probe(module, kink_positions)
         module.add_sums("terms", terms, [*lowered.terms, *distances], {graph.VARIABLE: self.size})
         stream = problem.spec.stream
-        if problem.columns and not (stream.window or stream.half_life):
+        if problem.columns and not (stream.given_window or stream.given_half_life):
             module.add_values("signs", [*terms, *distances])
         module.add_sums(
             "outer", roots + inequalities, (), {graph.VARIABLE: self.size, graph.AVERAGE: self.averages}
@@ -65,7 +65,7 @@ class AutoProgram(Program):
         certain = linear * [*projected, *[0] * len(lowered.ties), *[1] * len(inequalities)]
         sizes = [row.size for row, _ in rows]
         self.linear, self.certain = np.repeat(linear, sizes), np.repeat(certain.astype(np.int64), sizes)
-        self.bounded = signs([goal.cost], problem.constants)[goal.cost] == 1
+        self.bounded = self.sign_of(goal.cost) == 1
         self.given_start = np.zeros(self.size)
         self.given_start[: problem.size] = np.nan_to_num(problem.given_start)
 
@@ -93,6 +93,9 @@ class AutoProgram(Program):
         )
         if values:
             module.add_sums("probe", values, [*slopes, *curvatures, *terms], {graph.VARIABLE: self.size})
+
+    def sign_of(self, node: Node) -> int:
+        return signs([node], self.problem.constants)[node]
 
     @functools.cached_property
     def seems_convex(self) -> bool:

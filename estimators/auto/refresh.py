@@ -36,6 +36,7 @@ from quasigrad.problem.native.struct import Floats, Struct
 UNFINISHED = -1  # a verdict beside the statuses: work ran out first
 _SMOOTH_SPAN = 1e-3  # of a predictor's typical size, over which a smooth loss's curvature is taken
 _WIDEST_SPAN = 0.5  # likewise for a kink, whose span grows so that a sample still has records inside it
+_MOST_SMOOTHING_LAXITY = 8.0
 _MOST_STALLS = 2  # in one refresh: a third metric would do no better
 
 
@@ -59,7 +60,7 @@ def _retune(refresh: Refresh, may_widen: bool) -> bool:
     step, model = refresh.step, refresh.step.model
     rescale(step)
     blunted = blunt_cones(refresh.smoothing, model, step.scales)
-    laxity = refresh.task.laxity
+    laxity = min(refresh.task.laxity, _MOST_SMOOTHING_LAXITY) * refresh.task.coarseness
     return round_kinks(refresh.smoothing, model, step.survey, step.scales, laxity, may_widen) or blunted
 
 
@@ -173,7 +174,8 @@ def converge(refresh: Refresh, renewing: bool, trusted: bool) -> int:
         changed = model.corrected != 0 and fade_tangents(refresh.tangents, model)
         stalls += outcome == STALLED
         renewing = outcome == OUTDATED or (outcome == STALLED and stalls <= _MOST_STALLS)
-        renewing = renewing or (outcome == CONVERGED and has_shifted(step.scales, model, step.survey))
+        if outcome == CONVERGED and refresh.task.coarseness == 1:
+            renewing = has_shifted(step.scales, model, step.survey)
         changed = changed or renewing or _retune(refresh, False)
         blocked = not changed and outcome != OUT_OF_WORK and is_violated(step, FEASIBLE, True)
         if blocked and step.penalty < LAST_PENALTY:

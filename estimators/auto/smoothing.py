@@ -14,8 +14,7 @@ _FINEST_ROUNDING = 1e-15
 # How far smoothing may shift the cost and an equality, as shares of their scales.
 _COST_BIAS, _CONSTRAINT_BIAS = 3e-4, 1e-3
 _CONE_BIAS, _EXACT_CONE_BIAS = 1e-4, 1e-9  # with records, and with none
-_MOST_LAXITY = 8.0
-_ROUNDING_ERROR = 4e-16  # of a sum, which one glitch can make larger than any bias
+_DROWNED = 1e-10  # a sum whose dispersion is a smaller share of it cannot resolve the bias that is allowed
 # The bias grows as the width squared. A change aims inside the band from _LOW_BIAS to 1 of what is allowed.
 _LOW_BIAS, _NARROWING_AIM, _WIDENING_AIM = 0.1, 0.6, 0.3
 _MOST_NARROWING, _LEAST_WIDENING, _MOST_WIDENING = 0.02, 2.0, 1e6
@@ -38,21 +37,34 @@ class Smoothing(Struct):
 
 
 @kernel
-def _bias(model: Model, by_average: Floats) -> float:
-    averages, sums, bias = model.core.averages, model.here.sums, 0.0
-    for average in range(averages):
-        shift = abs(sums[average] - sums[averages + average]) - _ROUNDING_ERROR * abs(sums[average])
-        bias += abs(by_average[average]) * max(shift, 0.0)
+def _shift(smoothing: Smoothing, model: Model, survey: Survey, average: int) -> float:
+    """How far rounding moves an average. If a huge reading drowns that, the kinks' curvature tells."""
+    rounded, exact = model.here.sums[average], model.here.sums[model.core.averages + average]
+    if _DROWNED * abs(exact) <= survey.dispersions[average]:
+        return float(abs(rounded - exact))
+    shift = 0.0
+    for line in range(survey.count):
+        if survey.averages[line] == average and survey.kinks[line] >= 0:
+            shift += survey.curvatures[line] * smoothing.widths[survey.kinks[line]] ** 2 / 6
+    return shift
+
+
+@kernel
+def _bias(smoothing: Smoothing, model: Model, survey: Survey, by_average: Floats) -> float:
+    bias = 0.0
+    for average in range(model.core.averages):
+        if by_average[average] != 0:
+            bias += abs(by_average[average]) * _shift(smoothing, model, survey, average)
     return bias
 
 
 @kernel
-def _relative_bias(model: Model, survey: Survey, scales: Scales) -> float:
+def _relative_bias(smoothing: Smoothing, model: Model, survey: Survey, scales: Scales) -> float:
     """As a multiple of what is allowed. Rounding tightens an inequality, at a price counted in the cost."""
-    bias = _bias(model, scales.sensitivity)
+    bias = _bias(smoothing, model, survey, scales.sensitivity)
     worst = bias / (_COST_BIAS * scales.cost) if bias > 0 else 0.0
     for row in range(model.core.constraints):
-        bias = _bias(model, slopes_in_averages(model, model.here, 1 + row))
+        bias = _bias(smoothing, model, survey, slopes_in_averages(model, model.here, 1 + row))
         if model.core.equality[row] and bias > 0:
             worst = max(worst, bias / (_CONSTRAINT_BIAS * row_size(scales, model, survey, row)))
     return float(worst)
@@ -89,7 +101,7 @@ def round_kinks(
         on_kink = survey.distances[kink] < 2 * widths[kink]  # such records give no scale, so the width stays
         units[kink] = widths[kink] / smoothing.rounding if on_kink else survey.distances[kink]
     for attempt in range(_MOST_PASSES if kinks else 0):
-        bias, factor = _relative_bias(model, survey, scales) / min(laxity, _MOST_LAXITY), 1.0
+        bias, factor = _relative_bias(smoothing, model, survey, scales) / laxity, 1.0
         if bias > 1:
             factor = max(_NARROWING_AIM / math.sqrt(bias), _MOST_NARROWING)
         elif attempt > 0:

@@ -1,5 +1,7 @@
 """Sequential quadratic programming on the model: steps from the anchor until their gain is negligible."""
 
+import math
+
 from quasigrad.estimators.auto.line_search import search_line
 from quasigrad.estimators.auto.metric import LEAST_CURVATURE, update_metric, whiten
 from quasigrad.estimators.auto.model import PRODUCT_WORK, accept_trial, slopes
@@ -19,6 +21,8 @@ _FLAT = 3 * LEAST_CURVATURE  # a curvature below this share of the metric's disc
 _SET_BY_CONSTRAINTS = 1e-3  # when the step's curvature is this small a share of its gain
 _ROUNDING = 1e-14  # of a sum over the history
 _SPARE_FAILURES = 4  # failed searches allowed, beyond one for each variable: each may reveal another kink
+_EXPERT_MOVES = 2  # that an expert takes on an outdated metric: its few records are always shifting
+_UNSEEN_SHIFT = 1e-3  # of the cost's scale
 _GIVING_UP = 0.1  # a search ends at this share of the tolerance, or of this share of the first gain
 
 
@@ -27,6 +31,7 @@ class Task(Struct):
 
     tolerance: float  # the gain that may be left, as a share of the cost's scale
     laxity: float  # tolerances widen by this factor while work is scarce
+    coarseness: float  # and by this one always, where the optimum is too uncertain to be worth more
     deadline: float  # on the model's count of work
 
 
@@ -69,6 +74,7 @@ def descend(step: Step, task: Task, trusted: bool) -> int:
     """Only a `trusted` metric's prediction is believed before a step has tested it."""
     model, scales, here, size = step.model, step.scales, step.model.here, step.model.core.size
     failures, moves, first_cost, flat = 0, 0, here.rows[0], False
+    patience = _EXPERT_MOVES if task.coarseness > 1 else 0
     while True:
         gain = propose(step)
         if not finite(gain):
@@ -82,7 +88,7 @@ def descend(step: Step, task: Task, trusted: bool) -> int:
             return CONVERGED
         if is_spent(task, step, _FLAT_PASSES if flat else 0):
             return OUT_OF_WORK
-        if moves and not flat and has_shifted(scales, model, step.survey):
+        if moves > patience and not flat and has_shifted(scales, model, step.survey):
             return OUTDATED
         if gain < 0:  # the subproblem was left unsolved; its multipliers carry on
             model.passes += 1
@@ -94,6 +100,8 @@ def descend(step: Step, task: Task, trusted: bool) -> int:
         if length > 0:
             accept_trial(model)
             moves += 1
+            if drowned and length * gain > _UNSEEN_SHIFT * scales.cost:
+                scales.surveyed_level = math.inf  # the cost's value cannot show how far this move has gone
             fall = first_cost - here.rows[0]
             huge = dot(here.x, here.x, model.core.visible) > LARGEST_VARIABLE**2
             if huge or fall > _ENDLESS_FALL * (scales.stake + abs(first_cost)):

@@ -2,13 +2,14 @@
 
 from quasigrad.estimators.auto.model import Model
 from quasigrad.estimators.auto.pacing import Pacing
+from quasigrad.estimators.auto.path import Path
 from quasigrad.estimators.auto.pull import Pull
 from quasigrad.estimators.auto.race import Race
 from quasigrad.estimators.auto.refresh import Refresh
 from quasigrad.estimators.auto.scales import Scales
 from quasigrad.estimators.auto.sifting import Sifter
 from quasigrad.estimators.auto.survey import Survey
-from quasigrad.problem.native.struct import Floats, Struct
+from quasigrad.problem.native.struct import Struct
 
 
 class Auto(Struct):
@@ -20,13 +21,12 @@ class Auto(Struct):
     race: Race
     pacing: Pacing
     sifter: Sifter
+    path: Path
     settling: int  # whether the anchor can miss a constraint that the published point should meet
     unfinished: int  # whether the last refresh ran out of work
     stuck_gain: float  # what it could not collect, and so is no reason for another
-    unpaid: Floats  # the exact terms of the records since the last check
-    unpaid_records: int
 
     SAVED = (
-        *("model", "pull", "survey", "scales", "refresh", "pacing", "sifter"),
-        *("unfinished", "stuck_gain", "unpaid", "unpaid_records"),
+        *("model", "pull", "survey", "scales", "refresh", "pacing", "sifter", "path"),
+        *("unfinished", "stuck_gain"),
     )

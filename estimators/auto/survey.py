@@ -47,6 +47,7 @@ class Survey(Struct):
     probed_length: int
     sample: Sample
     sizes: Floats  # room for a few of each predictor and kink
+    start: Floats  # the pull's centre; 0 for log-odds and margins, which a good fit would show as flat
     inner_point: Floats  # one off the bounds and off zero
 
     typical: Floats  # the predictor's size
@@ -59,6 +60,7 @@ class Survey(Struct):
     means: Floats
     squares: Floats
     changes: Floats
+    changed_last: Floats  # 1 if the last record was one of those
     previous: Floats
     start_spread: Floats  # the predictor's range at the start
     start_largest: Floats
@@ -75,13 +77,14 @@ def new_survey(
     length = count * (3 + core.size) + core.averages
     each = ("typical", "steepness", "curvatures")
     each_at_start = ("start_spread", "start_largest", "start_smallest", "start_steepness")
-    rows = ("lowest", "highest", "means", "squares", "changes", "previous")
+    rows = ("lowest", "highest", "means", "squares", "changes", "changed_last", "previous")
     return Survey(
         probe=probe,
         count=count,
         averages=averages,
         kinks=kinks,
         spans=spans,
+        start=np.zeros(core.size) if model.pull.directions else model.pull.centre,
         inner_point=inner_point,
         probed=np.zeros(length),
         probed_length=length,
@@ -151,9 +154,11 @@ def sample_sizes(survey: Survey, model: Model) -> None:
 def _note_gradients(survey: Survey, model: Model, weight: float) -> None:
     gradients, lowest, highest = probed_gradient(survey, model, 0), survey.lowest, survey.highest
     means, squares, changes, previous = survey.means, survey.squares, survey.changes, survey.previous
+    changed = survey.changed_last
     for index in range(survey.count * model.core.size):
         slope = gradients[index]
-        changes[index] += slope != previous[index]
+        changed[index] = slope != previous[index]
+        changes[index] += changed[index]
         previous[index] = slope
         lowest[index] = choose(slope < lowest[index], slope, lowest[index])
         highest[index] = choose(slope > highest[index], slope, highest[index])
@@ -172,7 +177,7 @@ def _survey_start(survey: Survey, model: Model) -> None:
     for slot in range(memory.filled):
         index += memory.claims[slot] > 0
         picked = memory.claims[slot] > 0 and is_picked(index, survey.sample.count, _START_RECORDS)
-        if picked and probe(survey, model, model.pull.centre, slot):
+        if picked and probe(survey, model, survey.start, slot):
             found += 1
             for line in range(count):
                 value = survey.probed[line]

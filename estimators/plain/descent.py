@@ -12,6 +12,8 @@ from quasigrad.estimators.parts import zeros
 from quasigrad.estimators.plain import state
 from quasigrad.estimators.plain.program import PlainProgram
 from quasigrad.estimators.plain.projected_prices import projected_prices
+from quasigrad.problem import graph
+from quasigrad.problem.analysis import is_affine
 from quasigrad.problem.native.library import Entry
 from quasigrad.problem.native.struct import Arrays, Floats, Struct
 
@@ -31,7 +33,11 @@ class PlainDescent(Descent[PlainProgram]):
         _ADVANCE.address  # noqa: B018 - compile now, not at the first record
         method, addresses = program.problem.spec.method, program.library.addresses
         rows = (1 + self.core.constraints) * (1 + program.slope_count)
+        affine = is_affine(program.lowered.outer[0], graph.AVERAGE)
+        self.sums_own_cost = affine and program.lowered.size == program.problem.size
+        self.sums_own_cost &= not np.isfinite(program.problem.max_move).any()
         self._state = state.Plain(
+            sums_cost=self.sums_own_cost,
             core=self.core,
             schedule=addresses["schedule"],
             lean=addresses.get("lean", 0),

@@ -12,7 +12,7 @@ from quasigrad.estimators.core_kernels import (
     supply,
     terms_of_record,
 )
-from quasigrad.estimators.memory_kernels import draw, keep_newest, keep_sampled
+from quasigrad.estimators.memory_kernels import draw, drop_oldest, keep_newest, keep_sampled
 from quasigrad.estimators.plain.estimates import differentiate, search, set_prices
 from quasigrad.estimators.plain.state import (
     AGE,
@@ -45,7 +45,7 @@ def _review(s: Plain) -> None:
     if square > _RUNAWAY**2:  # the default step cannot blow up, so it has been going downhill
         core.status = DIVERGED if s.own_step else UNBOUNDED
     pause, caution = min(1 + int(clock[AGE]) // 16, _LONGEST_REVIEW_PAUSE), clock[AGE] ** -0.1
-    if clock[AGE] == clock[OLDEST]:  # when tracking, both the distance and the sum fade with the window
+    if clock[AGE] >= clock[OLDEST]:  # when tracking, both the distance and the sum fade with the window
         fading = min(pause / clock[OLDEST], 0.5)
         clock[SQUARES] = max(clock[SQUARES] * (1 - fading), 1e-300)
         s.reach = max(s.reach * (1 - fading / 4), s.least_reach)
@@ -75,7 +75,10 @@ def _keep(s: Plain, index: int, count: int) -> None:
     core = s.core
     if core.memory.span > 0:
         for offset in range(count):
+            while drop_oldest(core.memory, record(core, index + offset)) >= 0:
+                pass
             keep_newest(core.memory, record(core, index + offset))
+        s.clock[OLDEST] = math.ceil(core.memory.span)
     else:
         keep_sampled(core.memory, record(core, index), count)
     count_steps(core, record(core, index + count - 1), count)
@@ -127,6 +130,7 @@ def _has_value(s: Plain, row: Floats) -> bool:
         return True
     if not terms_of_record(core, s.previous, row, s.sums, s.sums_length):
         return False
+    core.undefined += core.steps > 0
     for _ in range(8):
         for k in range(core.size):
             core.x[k] = 0.5 * (core.x[k] + s.previous[k])
@@ -178,7 +182,7 @@ def _step(s: Plain, index: int) -> None:
 @entry
 def advance(s: Plain) -> int:
     core = s.core
-    index, s.clock[PAID] = 0, core.paid
+    index, s.clock[PAID], paid_records, undefined = 0, core.paid, core.paid_records, core.undefined
     while index < core.count:
         if core.steps >= s.next_review:
             _review(s)
@@ -194,5 +198,8 @@ def advance(s: Plain) -> int:
             _step(s, index)
             supply(core, index, s.rows[0])
         index += max(done, 1)
-    core.paid = s.clock[PAID]
-    return 0
+    if s.sums_cost:
+        core.paid = s.clock[PAID]
+    else:
+        core.paid_records, core.undefined = paid_records, undefined
+    return int(core.count)

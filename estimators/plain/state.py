@@ -18,6 +18,7 @@ class Plain(Struct):
     lean: int
     source: int
     directions: int
+    sums_cost: int  # whether it adds to `core.paid`; otherwise a ledger does
     own_step: int
     sums_length: int
     rows_length: int
