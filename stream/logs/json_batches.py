@@ -25,8 +25,13 @@ class _Batch(NamedTuple):
 
 
 def is_json_document(text: bytes) -> bool:
-    """Whether the log begins with an array of objects, or with an object that is spread over lines."""
-    return bool(re.match(_GAP.encode() + rb'(\[\s*\{|\{[ \t]*\n\s*")', text))
+    """Whether the log is an array of objects, or objects that are spread over lines."""
+    gap, spread = _GAP.encode(), rb'\{[ \t]*\n\s*"'
+    if not re.match(gap + spread, text):
+        return bool(re.match(gap + rb"\[\s*\{", text))
+    # One such object may also be the settings above a table, or above a record a line.
+    end = text.find(b"\n}")
+    return end < 0 or bool(re.compile(rb"%b(%b|\Z)" % (gap, spread)).match(text, end + 2))
 
 
 def document_as_lines(blocks: Iterable[Block], request: Request) -> Iterator[Block]:

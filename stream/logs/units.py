@@ -75,7 +75,10 @@ def strip_units(
     A column's unit is that of its first number other than 0, and `units` remembers it. A cell with a unit
     that cannot be brought to that one keeps it, and so is no number.
     """
-    where = text.str.contains(r"[0-9].*[^-+.,0-9]$|^[^0-9]*[^-+.,0-9]").arg_true()
+    where = text.str.contains("[^-+.,0-9eE]").arg_true()
+    where = where.filter(text.gather(where).str.contains("[0-9]"))
+    if not len(where):
+        return text, None
     parts = text.gather(where).str.extract_groups(_WITH_UNIT).struct.unnest()
     sign, before, digits, gap, after = parts.get_columns()
     unit = before.str.strip_chars().fill_null("") + after.fill_null("")

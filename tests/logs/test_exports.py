@@ -110,6 +110,13 @@ def test_json_batches_are_opened(read, form):
         assert read(BATCHES[form], columns=["data.a"]).rows == [row[2:3] for row in expected]
 
 
+@pytest.mark.parametrize(
+    "records", ["a,b\n0,0\n0,0\n1,2\n3,4\n5,6\n", '{"a": 1, "b": 2}\n{"a": 3, "b": 4}\n{"a": 5, "b": 6}\n']
+)
+def test_settings_spread_over_lines_may_stand_above_the_records(read, records):
+    assert read('{\n  "rate": 10\n}\n' + records).rows[-3:] == [[1, 2], [3, 4], [5, 6]]
+
+
 def test_a_list_that_is_asked_for_by_place_or_is_part_of_one_record_stays_closed(read):
     assert read(BATCHES["a list in each message"], columns=["data[1].a"]).rows == [[1.5], [3.5]]
     message = json.dumps({"time": 1, "phases": [{"volts": 230}, {"volts": 231}]}) + "\n"
