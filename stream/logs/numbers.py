@@ -121,11 +121,12 @@ class NumberReader:
             return np.empty((len(lines), len(cells)))
         text = pl.concat([column.alias("") for column in cells], rechunk=True).str.strip_chars()
         spot = _Spots(self._request, text, columns, lines)
-        text, powers = strip_units(text, columns, self._request.units, spot.note)
+        parsed, mark = self._plain_numbers(text), self.mark
+        text, powers = strip_units(text, parsed.is_null().arg_true(), columns, self._request.units, spot.note)
         if self.mark is None:
             self._settle_mark(text, spot, neighbours)
-        plain = text.str.replace_many([".", ","], ["?", "."]) if self.mark == "," else text
-        parsed = plain.cast(pl.Float64, strict=False)
+        if powers is not None or (self.mark == "," != mark):
+            parsed = self._plain_numbers(text)
         values = parsed.to_numpy(writable=True)
         by_column = values.reshape(len(cells), len(lines))
         if self._sentinels:
@@ -146,6 +147,10 @@ class NumberReader:
             values *= 10 ** np.maximum(powers, 0)
             values /= 10 ** np.maximum(-powers, 0)
         return self.accept(np.ascontiguousarray(by_column.T), columns)
+
+    def _plain_numbers(self, text: pl.Series) -> pl.Series:
+        plain = text.str.replace_many([".", ","], ["?", "."]) if self.mark == "," else text
+        return plain.cast(pl.Float64, strict=False)
 
     def _read_dressed(self, tidy: pl.Series, where: Indices, spot: "_Spots") -> Rows:
         mark = self.mark or "."

@@ -66,17 +66,18 @@ def _power(unit: str) -> tuple[str, int]:
 
 def strip_units(
     text: pl.Series,
+    unread: pl.Series,
     columns: Sequence[str],
     units: dict[str, str],
     note: Callable[[str, Indices, str], None],
 ) -> tuple[pl.Series, Rows | None]:
     """Columns of cells, end to end, without their units, and the power of ten that each then lacks.
 
-    A column's unit is that of its first number other than 0, and `units` remembers it. A cell with a unit
-    that cannot be brought to that one keeps it, and so is no number.
+    `unread` are the places of the cells that are not plain numbers. A column's unit is that of its first
+    number other than 0, and `units` remembers it. A cell whose unit cannot be brought to that one keeps
+    it, and so is no number.
     """
-    where = text.str.contains("[^-+.,0-9eE]").arg_true()
-    where = where.filter(text.gather(where).str.contains("[0-9]"))
+    where = unread.filter(text.gather(unread).str.contains("[0-9].*[^-+.,0-9]|[^-+.,0-9].*[0-9]"))
     if not len(where):
         return text, None
     parts = text.gather(where).str.extract_groups(_WITH_UNIT).struct.unnest()

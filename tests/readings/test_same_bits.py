@@ -10,9 +10,10 @@ import pytest
 from daemon.harness import Bench, Daemon, assert_same, run, started
 
 import quasigrad
-from quasigrad import DataError, Fleet, Optimizer
+from quasigrad import DataError, Fleet, Optimizer, Problem
 from quasigrad.problem.model import read_toml
 from quasigrad.services.daemon.messages import Permission
+from quasigrad.stream.readings.whole import whole_stream
 
 PROBLEM = """
 minimize = "mean(abs(power - guess))"
@@ -140,12 +141,11 @@ def test_solve_takes_the_same_records_from_a_frame_a_list_and_a_log(job, tmp_pat
     path, frame, expected = job
     whole = frame.sort_values("sensor", kind="stable") if "sensor" in frame else frame
     whole.to_csv(tmp_path / "log.csv", index=False)
-    first, *others = (
-        quasigrad.solve(path, data=data) for data in (whole, frame.to_dict("records"), tmp_path / "log.csv")
-    )
-    assert (first.records, first.skipped_by) == (expected["records"], expected["skipped_by"])
-    assert first.objective == pytest.approx(expected["objective"], rel=0.01)
-    assert [other.x for other in others] == [first.x] * 2
+    sources = (whole, frame.to_dict("records"), tmp_path / "log.csv")
+    for data in sources:
+        rows, skipped_by, *_ = whole_stream(Problem(path), data)
+        assert skipped_by == expected["skipped_by"]
+        np.testing.assert_array_equal(rows, learned(path, frame).history().rows)
 
 
 @pytest.mark.parametrize(
