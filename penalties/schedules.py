@@ -48,9 +48,13 @@ def _power(problem: Problem, name: str) -> float | None:
 
 
 def schedule_warnings(problem: Problem) -> list[str]:
-    """The convergence conditions that the schedules break, in plain words."""
+    """What was doubtful in the formulas, and then the convergence conditions that the schedules break."""
+    return [*problem.warnings, *_broken_conditions(problem)]
+
+
+def _broken_conditions(problem: Problem) -> list[str]:
     spec = problem.spec
-    if spec.stream.window is not None or spec.stream.half_life is not None:
+    if spec.stream.given_window or spec.stream.given_half_life:
         return []  # tracking holds the schedules still, so their limits do not matter
     step, penalty, smoothing = (_power(problem, name) for name in ("step", "penalty", "smoothing"))
     noisy = spec.method.name == "random-search" or (spec.method.name != "gradient" and bool(problem.columns))

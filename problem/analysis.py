@@ -16,18 +16,21 @@ def is_fixed(node: Node) -> bool:
 
 
 def is_affine(root: Node, kind: str = graph.VARIABLE) -> bool:
-    for node in graph.ordered([root]):
-        varying = [kind in arg.reads for arg in node.args]
-        keeps_affine = (
-            node.op in ("add", "subtract", "negate", "sum", "mean")
-            or node.op in graph.LINEAR - {"matmul"}
-            or (node.op in ("multiply", "matmul") and not all(varying))
-            or (node.op == "divide" and not varying[1])
-            or (node.op == "where" and not varying[0])
-        )
-        if any(varying) and not keeps_affine:
-            return False
-    return True
+    return all(keeps_affine(node, kind) for node in graph.ordered([root]))
+
+
+def keeps_affine(node: Node, kind: str = graph.VARIABLE) -> bool:
+    """Whether the operation is affine in those of its arguments that read this kind of leaf."""
+    varying = [kind in arg.reads for arg in node.args]
+    if node.op in ("multiply", "matmul"):
+        return not all(varying)
+    return (
+        not any(varying)
+        or node.op in ("add", "subtract", "negate", "sum", "mean")
+        or node.op in graph.LINEAR
+        or (node.op == "divide" and not varying[1])
+        or (node.op == "where" and not varying[0])
+    )
 
 
 def signs(roots: Iterable[Node], constants: Floats) -> dict[Node, int]:
@@ -48,7 +51,7 @@ def sign_of(node: Node, args: list[int]) -> int:
         return 1
     if node.op in ("multiply", "divide", "matmul"):
         return args[0] * args[1]
-    if node.op in ("sum", "mean", "cvar", "largest", "negate", "pick", "gather", "cumsum"):
+    if node.op in ("sum", "mean", "cvar", "quantile", "largest", "negate", "pick", "gather", "cumsum"):
         return -args[0] if node.op == "negate" else args[0]
     if (node.op == "max" and 1 in args) or (node.op == "power" and args[0] == 1):
         return 1
@@ -79,6 +82,8 @@ def trends(node: Node, sign: list[int]) -> tuple[int, ...]:
     """Given the arguments' signs: +1 for each that the node rises with, -1 if it falls, and 0 if unknown."""
     if node.op in ("multiply", "matmul"):
         return sign[1], sign[0]
+    if node.op == "quantile":
+        return (1, 0, 0, 0)[: len(sign)]
     if node.op == "stack":
         return (1,) * len(sign)
     if node.op == "divide":

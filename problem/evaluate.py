@@ -29,7 +29,7 @@ def evaluate(
     weights: Floats | None = None,
     functions: Sequence[UserFunction] = (),
 ) -> list[Floats]:
-    """The value of each root. `weights` weigh the records in `mean` and `cvar`."""
+    """The value of each root. `weights` weigh the records in averages."""
     values: dict[Node, Floats] = {}
     with np.errstate(all="ignore"):
         _compute(graph.ordered(roots), values, inputs, weights, functions)
@@ -58,6 +58,8 @@ def _compute(
             values[node] = average(args[0], weights)[None]
         elif node.op == "cvar":
             values[node] = tail(args[0], args[1].item(), weights)[1][None]
+        elif node.op == "quantile":
+            values[node] = tail(args[0], args[1].item(), weights)[0][None]
         elif args:
             values[node] = _REDUCTIONS[node.op](*args)[:, None]
         else:

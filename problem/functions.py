@@ -132,6 +132,9 @@ FUNCTIONS: dict[str, Function] = {
     "and": Function(np.multiply, "{0} * {1}", _flat, (1, 1), nonnegative=True),
     "or": Function(np.maximum, "greater({0}, {1})", _flat, (1, 1), nonnegative=True),
     "not": Function(lambda a: 1 - a, "1.0 - {0}", _flat, (-1,), nonnegative=True),
+    # count(condition, records, push) is the condition, with what it takes to smooth it; see chance.py.
+    "count": Function(lambda condition, *_: condition, "{0}", _flat, (1, 0, 0), nonnegative=True),
+    "slopeless": Function(np.positive, "{0}", _flat),
     # safe_index(index, size) is 0 for an index out of range, and range_check(index, safe) is then NaN.
     "safe_index": Function(
         lambda a, size: np.where((a >= 0) & (a < size) & (a == np.floor(a)), a, 0.0),

@@ -31,7 +31,7 @@ REDUCTIONS = frozenset({"sum", "norm", "logsumexp", "largest", "largest_at", "ca
 LINEAR = frozenset({"pick", "gather", "scatter", "stack", "cumsum", "matmul"})  # see linear.py
 CONDITIONS = frozenset({"<", "<=", "==", "!=", "and", "or", "not"})
 OF_RECORD_ALONE = frozenset({COLUMN, CONSTANT, "call"})  # what a formula of data may read
-AGGREGATES = frozenset({"mean", "cvar", "optimum"})
+AGGREGATES = frozenset({"mean", "cvar", "quantile", "optimum"})
 
 
 class Node:
@@ -195,7 +195,7 @@ def select(vector: Node, part: slice | Sequence[int]) -> Node:
             return select(node.args[0], _within(node.index, positions))
         if node.op == "gather":
             return make("gather", (node.args[0], select(node.args[1], positions)), len(positions))
-        if not node.args and (node.op in (POSITION, CONSTANT, COLUMN, NEWEST) or not repeats):
+        if node.index and not node.args and (node.op in (POSITION, CONSTANT, COLUMN, NEWEST) or not repeats):
             return leaf(node.op, _within(node.index, positions))
         return make("pick", (node,), len(positions), positions)
 
@@ -209,6 +209,6 @@ def _within(index: Index, positions: Index) -> Index:
 
 
 def reads_record(node: Node) -> bool:
-    """Whether a column is read outside every mean and cvar."""
+    """Whether a column is read outside every average."""
     open_nodes = ordered([node], lambda under: under.op not in AGGREGATES and COLUMN in under.reads)
     return any(under.op == COLUMN for under in open_nodes)

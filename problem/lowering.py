@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from quasigrad.problem import graph
+from quasigrad.problem.chance import quantile_residual, smooth_count
 from quasigrad.problem.graph import Node, apply
 
 
@@ -23,6 +24,7 @@ class Tie:
 
     variable: Node
     value: Node
+    quantile: Node | None = None  # what it stands for instead, if `value` only says which way it must move
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,11 @@ class Lowered:
         return sum(term.size for term in self.terms)
 
 
-def lower(roots: Sequence[Node], size: int) -> Lowered:
-    """Lower formulas in `size` variables. Any `optimum` must have been replaced already."""
+def lower(roots: Sequence[Node], size: int, smooth_counts: bool = True) -> Lowered:
+    """Lower formulas in `size` variables. Any `optimum` must have been replaced already.
+
+    A caller that smooths `count` nodes in its own way can have them left in the terms.
+    """
     terms: list[Node] = []
     tails: list[Tail] = []
     ties: dict[Node, Tie] = {}
@@ -66,7 +71,18 @@ def lower(roots: Sequence[Node], size: int) -> Lowered:
                 ties[node] = Tie(hidden(node.size), node)
         return graph.substitute([body], {node: ties[node].variable for node in inner})[0]
 
+    def threshold_of(quantile: Node) -> Node:
+        threshold, (body, level, *marks) = hidden(quantile.size), quantile.args
+        if smooth_counts:
+            residual = quantile_residual(quantile, threshold)
+        else:
+            residual = apply("mean", apply("count", apply("<", threshold, body), *marks)) - (1 - level)
+        ties[quantile] = Tie(threshold, threshold + graph.rewrite([residual], rule)[0], quantile)
+        return threshold
+
     def rule(node: Node, copy: Node) -> Node:
+        if copy.op == "quantile":
+            return threshold_of(graph.with_args(copy, (untied(copy.args[0]), *copy.args[1:])))
         if copy.op == "mean":
             copy = averaged(untied(copy.args[0]))
         elif copy.op == "cvar":
@@ -78,6 +94,8 @@ def lower(roots: Sequence[Node], size: int) -> Lowered:
         aggregates.add(copy)
         return copy
 
+    if smooth_counts:
+        roots = graph.rewrite(roots, lambda node, copy: smooth_count(copy) if node.op == "count" else copy)
     outer = graph.rewrite(roots, rule)
     return Lowered(size, tuple(outer), tuple(terms), tuple(tails), tuple(ties.values()))
 

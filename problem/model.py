@@ -6,11 +6,12 @@ import re
 import textwrap
 import tomllib
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from quasigrad.problem import graph
+from quasigrad.problem import chance, graph
 from quasigrad.problem.analysis import pushes
 from quasigrad.problem.constraints import Constraint, recognise
 from quasigrad.problem.errors import Misuse, ProblemError, QuasigradError, suggestion
@@ -60,6 +61,8 @@ class Problem:
         self._parse(scope)
         self._check_readings()
         self._check_tails()
+        self._mark_counts(scope)
+        self.reads = self.cost.reads.union(*(constraint.excess.reads for constraint in self.constraints))
 
     def _check_tables(self) -> None:
         spec = self.spec
@@ -176,18 +179,43 @@ class Problem:
             recognise(text, settled[lesser], settled[greater], equality, self.constants)
             for text, (lesser, greater, equality) in zip(self.spec.subject_to, sides, strict=True)
         )
-        self.reads = self.cost.reads.union(*(constraint.excess.reads for constraint in self.constraints))
+
+    def _pushed_roots(self) -> list[tuple[Node, int]]:
+        return [(self.cost, 1), *((limit.excess, int(not limit.equality)) for limit in self.constraints)]
+
+    def _mark_counts(self, scope: Scope) -> None:
+        roots = self._pushed_roots()
+        if self.spec.measured or not chance.has_counts([root for root, _ in roots]):
+            return
+        most = scope.constant([chance.most_records(self.spec.stream)])
+        self.constants = np.array(scope.constants, dtype=float)
+        marked = chance.marked(roots, self.constants, most)
+        if self.spec.method.name == "auto":
+            self.cost, *excesses = marked
+            pairs = zip(self.constraints, excesses, strict=True)
+            self.constraints = tuple(replace(constraint, excess=excess) for constraint, excess in pairs)
+            return
+        # Scheduled steps overshoot a count's narrow slope, and then run off along its flat side.
+        mend = "Leave out [method], or use cvar(e, level) or mean(max(0, e)), which have slopes everywhere."
+        if scope.has_shares or any("quantile" in root.reads for root in marked):
+            raise self.error("method.name", f"only auto follows a share or a quantile. {mend}")
+        if self.spec.method.name != "random-search" and any(n.op == "count" for n in graph.ordered(marked)):
+            self.warnings.append(
+                f"A count of records gives {self.spec.method.name} no slope to follow. {mend}"
+            )
 
     def _check_tails(self) -> None:
-        if "cvar" not in self.reads:
-            return
-        roots = [(self.cost, 1), *((limit.excess, int(not limit.equality)) for limit in self.constraints)]
-        for at, root in enumerate(roots):
+        for at, root in enumerate(self._pushed_roots()):
+            if root[0].reads.isdisjoint(("cvar", "quantile")):
+                continue
             place = f"subject_to[{at - 1}]" if at else "minimize" if self.sign == 1 else "maximize"
             for node, push in pushes([root], self.constants).items():
-                if node.op != "cvar":
+                if node.op not in ("cvar", "quantile"):
                     continue
                 level = evaluate([node.args[1]], {graph.CONSTANT: self.constants})[0].item()
+                if node.op == "quantile":
+                    self._check_quantile(place, level)
+                    continue
                 if not 0 <= level < 1:
                     raise self.error(place, f"the level of cvar is {level:g}. Give a share below 1, as 0.95.")
                 if (push == -1 or root[1] == 0) and graph.VARIABLE in node.reads:
@@ -196,6 +224,12 @@ class Problem:
                         "cvar averages the highest values, so it can be minimised or limited from above, not "
                         "raised. For the lowest values of e, write -cvar(-e, level).",
                     )
+
+    def _check_quantile(self, place: str, level: float) -> None:
+        if not 0 < level < 1:
+            raise self.error(place, f"the level of quantile is {level:g}. Give a share between 0 and 1.")
+        if self.spec.measured:
+            raise self.error(place, "quantile is not for a measured problem. Use cvar(e, level).")
 
     def error(self, place: str, cause: str) -> ProblemError:
         return ProblemError(f"{self.origin}: {place}: {cause}")

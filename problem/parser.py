@@ -56,7 +56,7 @@ class _Parser:
 
     def whole(self, rule: Callable[[], Made]) -> Made:
         # What is wrong inside or around a function that does not exist would only mislead.
-        for token, after in itertools.pairwise(self._tokens if self._scope.row else ()):
+        for token, after in itertools.pairwise(self._tokens):
             if token.kind == "name" and after.text == "(" and token.text not in _CONNECTIVES:
                 self._checked(token, self._scope.check_function, token.text)
         try:

@@ -160,6 +160,7 @@ Array = Annotated[float | list[float] | list[list[float]], BeforeValidator(_or_r
 Bound = Annotated[float | list[float] | list[list[float]], BeforeValidator(_or_rows(_bound))]
 Texts = Annotated[list[StrictStr], BeforeValidator(_one_or_many)]
 Schedule = Annotated[StrictStr, BeforeValidator(_number_as_formula)]
+Definitions = Annotated[dict[str, Schedule], Field(max_length=MAX_DEFINITIONS)]
 
 
 class Table(BaseModel):
@@ -314,7 +315,7 @@ class ProblemSpec(Table):
     measured: Texts = []
     variables: Annotated[dict[str, VariableSpec], Field(min_length=1)]
     data: dict[str, DataEntry] = {}
-    definitions: Annotated[dict[str, Schedule], Field(max_length=MAX_DEFINITIONS)] = {}
+    definitions: Definitions = {}
     parameters: dict[str, Array] = {}
     stream: StreamSettings = StreamSettings()
     method: MethodSettings = MethodSettings()

@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from quasigrad.problem import graph, linear, shapes
-from quasigrad.problem.errors import Misuse as Misuse
-from quasigrad.problem.errors import suggestion
+from quasigrad.problem.errors import Misuse, suggestion
 from quasigrad.problem.evaluate import evaluate
 from quasigrad.problem.functions import FUNCTIONS
 from quasigrad.problem.graph import Node, apply
@@ -18,12 +17,12 @@ from quasigrad.problem.readings import CALENDAR
 from quasigrad.problem.row import Row
 from quasigrad.problem.shapes import Shape, Shaped, guarded, shaped
 
-OVER_RECORDS = ("mean", "cvar", "last", "var", "std")
+OVER_RECORDS = ("mean", "cvar", "quantile", "last", "share", "var", "std")
 _OVER_ENTRIES = ("sum", "norm", "logsumexp", "cumsum")
 _ARITIES = (
     {name: function.arity for name, function in FUNCTIONS.items() if function.public}
     | dict.fromkeys((*OVER_RECORDS, *_OVER_ENTRIES, "optimum"), 1)
-    | {"dot": 2, "where": 3, "cvar": 2, "lag": 2}
+    | {"dot": 2, "where": 3, "cvar": 2, "quantile": 2, "lag": 2}
 )
 BUILT_IN_FUNCTIONS = (*_ARITIES, "max", "min")
 # A user's function may have one of these names, and then hides ours. The other built-in names are taken.
@@ -39,6 +38,7 @@ class Scope:
     shapes: dict[str, Shape] = field(default_factory=dict)  # a name without one is a scalar or a vector
     labels: dict[Node, Sequence[str]] = field(default_factory=dict)  # of the entries of a vector
     warnings: list[str] = field(default_factory=list)
+    has_shares: bool = False  # whether a share depends on the variables
 
     def constant(self, values: Sequence[float]) -> Node:
         """A slot for each use of a number, so that generated code never depends on its value."""
@@ -83,7 +83,6 @@ class Scope:
         return shaped(self.call(name, nodes), () if name == "dot" else shape)
 
     def call(self, name: str, args: list[Node]) -> Node:
-        self.check_function(name)
         if not args:
             raise Misuse(f"{name} needs an argument.")
         if name in self.user_functions:
@@ -95,6 +94,7 @@ class Scope:
         if len(args) != _ARITIES[name]:
             mend = " It is Euclidean; write sum(abs(v)) or max(abs(v)) for others." * (name == "norm")
             raise Misuse(f"{name} takes {_ARITIES[name]} argument(s), not {len(args)}.{mend}")
+        self.has_shares |= name == "share" and graph.VARIABLE in args[0].reads
         return _built_in(name, args)
 
     def lag(self, value: Node, records: int) -> Node:
@@ -151,12 +151,14 @@ def _built_in(name: str, args: list[Node]) -> Node:
         return graph.rewrite([first], _at_newest, lambda node: node.op not in graph.AGGREGATES)[0]
     if name == "where":
         return apply(name, truth(first), *args[1:])
+    if name == "share":
+        return _built_in("mean", [truth(first)])
     if name in ("var", "std"):
         variance = _built_in("mean", [apply("square", first - _built_in("mean", args))])
         return variance if name == "var" else apply("sqrt", variance)
-    if name == "cvar" and (args[1].size > 1 or not args[1].reads <= {graph.CONSTANT}):
-        raise Misuse("the level of cvar is one number or parameter, such as 0.95.")
-    if name in ("mean", "cvar") and not graph.reads_record(first):
+    if name in ("cvar", "quantile") and (args[1].size > 1 or not args[1].reads <= {graph.CONSTANT}):
+        raise Misuse(f"the level of {name} is one number or parameter, such as 0.95.")
+    if name in ("mean", "cvar", "quantile") and not graph.reads_record(first):
         return first
     if name == "optimum" and (first.size > 1 or graph.reads_record(first)):
         raise Misuse("optimum takes one cost: a scalar, with any data inside mean, cvar or last.")

@@ -13,8 +13,9 @@ from quasigrad.problem.errors import ProblemError
 from quasigrad.problem.evaluate import Floats
 from quasigrad.problem.graph import Node
 from quasigrad.problem.model import MAX_TOTAL_LENGTH
-from quasigrad.problem.parser import parse_constraint, parse_value
+from quasigrad.problem.parser import parse_constraint, parse_definition, parse_value
 from quasigrad.problem.schema import validate
+from quasigrad.problem.shapes import guarded
 from quasigrad.problem.tokens import Source
 
 
@@ -45,12 +46,13 @@ class ControlProblem:
 
         for name, value in spec.parameters.items():
             self._name("parameters", name, self._scope.constant(np.ravel(value).tolist()))
+            self._scope.shapes[name] = np.shape(value)
         self.controls, self.control_count = self._declare("controls", CONTROL, spec.control.controls)
         self.states, self._scope.state_count = self._declare("states", STATE, spec.control.states)
         self.lower, self.upper = self._per_control("lower", -math.inf), self._per_control("upper", math.inf)
         self.start = self._first_guess()
-        for name, text in spec.control.definitions.items():
-            self._name("control.definitions", name, self._value(f"control.definitions.{name}", text))
+        self._define("definitions", spec.definitions)
+        self._define("control.definitions", spec.control.definitions)
         self.rates = [self._rate(name, state) for name, state in spec.control.states.items()]
         self.cost = self._cost()
         self.limits: list[Limit] = []
@@ -114,6 +116,13 @@ class ControlProblem:
         node = parse_value(self._source(place, text), self._scope)
         self._note_running(place, node)
         return node
+
+    def _define(self, table: str, definitions: Mapping[str, str]) -> None:
+        for name, text in definitions.items():
+            node, shape = parse_definition(self._source(f"{table}.{name}", text), self._scope)
+            self._note_running(f"{table}.{name}", guarded(node))
+            self._name(table, name, node)
+            self._scope.shapes[name] = shape
 
     def _note_running(self, place: str, node: Node) -> None:
         for running in (*self._scope.integrands, *([] if FINAL in node.reads else [node])):

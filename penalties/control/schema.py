@@ -4,7 +4,16 @@ from typing import Annotated, Self
 
 from pydantic import Field, StrictInt, StrictStr, model_validator
 
-from quasigrad.problem.schema import LARGEST_NUMBER, Numbers, Schedule, Table, Texts, VariableSpec
+from quasigrad.problem.schema import (
+    LARGEST_NUMBER,
+    Array,
+    Definitions,
+    Numbers,
+    Schedule,
+    Table,
+    Texts,
+    VariableSpec,
+)
 
 # States, controls, integrals and constraints, each counted by components. The trajectory is kept in memory.
 MAX_COMPONENTS = 500
@@ -26,9 +35,11 @@ class StateSpec(Table):
 
 class ControlSpec(VariableSpec):
     @model_validator(mode="after")
-    def _moves_freely(self) -> Self:
+    def _is_a_free_vector(self) -> Self:
         if self.max_move is not None:
             raise ValueError("to limit how fast a control moves, make it a state and bound its rate")
+        if self.names or len(self.shape) > 1:
+            raise ValueError("a control is a number or a vector of some size, with no names")
         return self
 
 
@@ -45,7 +56,8 @@ class ControlProblemSpec(Table):
     maximize: StrictStr | None = None
     subject_to: Texts = Field(default_factory=list, max_length=MAX_COMPONENTS)
     control: ControlTable
-    parameters: dict[str, Numbers] = Field(default_factory=dict)
+    definitions: Definitions = Field(default_factory=dict)
+    parameters: dict[str, Array] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _has_one_objective(self) -> Self:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 
 from quasigrad.problem import graph
-from quasigrad.problem.errors import suggestion
+from quasigrad.problem.errors import Misuse
 from quasigrad.problem.graph import Node
-from quasigrad.problem.scope import BUILT_IN_FUNCTIONS, Misuse, Scope
+from quasigrad.problem.hints import slip
+from quasigrad.problem.scope import BUILT_IN_FUNCTIONS, OVER_RECORDS, Scope
+from quasigrad.problem.shapes import guarded
 
 TIME, CONTROL, STATE = "time", "control", "state"
 FINAL = "final"  # a state at the horizon
@@ -25,17 +27,23 @@ class ControlScope(Scope):
             return super().look_up(name)
         if name == "t":
             return graph.span(TIME, 0, 1)
-        mend = suggestion(name, self.names) or " Declare it under [control] or [parameters]."
+        mend = slip(name, self.names) or " Declare it under [control] or [parameters]."
         raise Misuse(f"the name {name!r} is not defined.{mend} A definition can use those above it.")
 
+    def functions(self) -> list[str]:
+        return [*super().functions(), "integral", "final"]
+
+    def may_index(self, index: Node) -> bool:
+        return index.reads <= {TIME, graph.CONSTANT}
+
     def call(self, name: str, args: list[Node]) -> Node:
-        if name in ("mean", "cvar", "last", "optimum"):
+        if name in (*OVER_RECORDS, "optimum"):
             raise Misuse(f"an optimal control problem has no {name}. It has integral(...) and final(...).")
         if name not in ("integral", "final"):
             return super().call(name, args)
         if len(args) != 1:
             raise Misuse(f"{name} takes 1 argument, not {len(args)}.")
-        return self._integral(args[0]) if name == "integral" else self._final(args[0])
+        return self._integral(guarded(args[0])) if name == "integral" else self._final(args[0])
 
     def _integral(self, integrand: Node) -> Node:
         if FINAL in integrand.reads:

@@ -6,6 +6,7 @@ import numpy as np
 
 from quasigrad.penalties.frozen.instance import Instance, Records
 from quasigrad.problem import graph
+from quasigrad.problem.analysis import keeps_affine
 from quasigrad.problem.derivatives import jacobian
 from quasigrad.problem.evaluate import Floats
 from quasigrad.problem.graph import Node, apply
@@ -97,15 +98,6 @@ def _joined(op: str, *terms: Node | None) -> Node | None:
 def _affine_nodes(roots: Sequence[Node]) -> set[Node]:
     found: set[Node] = set()
     for node in graph.ordered(roots):
-        varying = [graph.VARIABLE in arg.reads for arg in node.args]
-        keeps_affine = (
-            not any(varying)
-            or node.op in (*_SUMS, "sum")
-            or node.op in graph.LINEAR - {"matmul"}
-            or (node.op in ("multiply", "matmul") and not all(varying))
-            or (node.op == "divide" and not varying[1])
-            or (node.op == "where" and not varying[0])
-        )
-        if keeps_affine and node.op not in graph.AGGREGATES and found.issuperset(node.args):
+        if keeps_affine(node) and node.op not in graph.AGGREGATES and found.issuperset(node.args):
             found.add(node)
     return found

@@ -19,8 +19,8 @@ CONVEX, CONCAVE = Shape(True, False), Shape(False, True)
 
 # An operation that is not listed has no known shape, which costs restarts but never a wrong claim.
 _OWN_SHAPES = {
-    **dict.fromkeys(("add", "subtract", "negate", "sum", "mean"), AFFINE),
-    **dict.fromkeys(("exp", "softplus", "max", "largest", "cvar"), CONVEX),
+    **dict.fromkeys(("add", "subtract", "negate", "sum", "mean", *graph.LINEAR - {"matmul"}), AFFINE),
+    **dict.fromkeys(("exp", "softplus", "max", "largest", "logsumexp", "cvar"), CONVEX),
     **dict.fromkeys(("log", "sqrt", "min"), CONCAVE),
 }
 
@@ -61,6 +61,7 @@ def _special(node: Node, shape: dict[Node, Shape]) -> Shape | None:
         parts = [part for part in summed if part.op not in ("add", "sum", "mean") or not _varies(part)]
         if all(
             (part.op == "square" and shape.get(part.args[0], AFFINE) == AFFINE)
+            or part.op == "range_check"
             or (part.op == graph.LITERAL and part.detail >= 0)
             for part in parts
         ):
@@ -85,11 +86,11 @@ def _own(node: Node, signs: list[int]) -> tuple[Shape, tuple[int, ...]]:
     """The operation's shape in its varying arguments, and whether it rises or falls with each."""
     op, varying = node.op, [_varies(arg) for arg in node.args]
     if op in _OWN_SHAPES:
-        return _OWN_SHAPES[op], FUNCTIONS[op].trends if op in FUNCTIONS else (1,)
+        return _OWN_SHAPES[op], FUNCTIONS[op].trends if op in FUNCTIONS else (1,) * len(signs)
     is_square = op == "square" or (op == "multiply" and node.args[0] is node.args[1])
     if is_square or op in ("abs", "norm") or (op == "huber" and not varying[1] and signs[1] == 1):
         return CONVEX, (signs[0],)
-    if (op == "multiply" and not all(varying)) or (op == "divide" and not varying[1]):
+    if (op in ("multiply", "matmul") and not all(varying)) or (op == "divide" and not varying[1]):
         return AFFINE, (signs[1], signs[0])
     if op == "divide" and not varying[0] and signs[0] and signs[1] == 1:
         return CONVEX if signs[0] == 1 else CONCAVE, (0, -signs[0])

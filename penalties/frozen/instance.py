@@ -1,5 +1,6 @@
 """A problem on a fixed set of records, with everything that the variables cannot change worked out."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -89,6 +90,10 @@ class Instance:
         def rule(node: Node, copy: Node) -> Node:
             if copy.op == "cvar" and copy.args[1] is graph.ZERO:
                 return graph.apply("mean", copy.args[0])  # its threshold would have no least value
+            if copy.op == "quantile" and node not in numbers and self.records.weights is None:
+                # The same record is the quantile, but the count meets this level at it and nowhere else.
+                count, (body, level, *marks) = len(self.records.rows), copy.args
+                return graph.apply("quantile", body, (math.ceil(count * level.detail) - 0.5) / count, *marks)
             return numbers.get(node, copy)
 
         return graph.rewrite(roots, rule, is_open), np.array(constants)

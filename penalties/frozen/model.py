@@ -14,7 +14,7 @@ from quasigrad.penalties.frozen.expansion import Expansion, Formulas
 from quasigrad.penalties.frozen.instance import Instance
 from quasigrad.penalties.frozen.ranges import cost_floor
 from quasigrad.penalties.frozen.sizes import natural_sizes, typical_size
-from quasigrad.penalties.frozen.smoothing import NARROWEST, WIDEST, smoothed
+from quasigrad.penalties.frozen.smoothing import NARROWEST, NARROWEST_COUNT, WIDEST, smoothed
 from quasigrad.penalties.merit import OutOfBudget
 from quasigrad.problem import graph
 from quasigrad.problem.analysis import pushes
@@ -72,7 +72,7 @@ class Model:
     def __init__(self, instance: Instance, tally: Tally, original: Instance | None = None) -> None:
         self.instance, self.tally, self.records = instance, tally, instance.records
         problem = instance.problem
-        self._lowered = lowered = lower(instance.roots, problem.size)
+        self._lowered = lowered = lower(instance.roots, problem.size, smooth_counts=False)
         ties = [tie.variable - tie.value for tie in lowered.ties]
         self.size = lowered.size
         self.equality = np.concatenate([instance.equality, np.ones(sum(tie.size for tie in ties), bool)])
@@ -90,11 +90,12 @@ class Model:
 
         push = pushes(instance.marked_roots, instance.constants)
         self.may_raise_tail = any(node.op == "cvar" and mark != 1 for node, mark in push.items())
-        roots, self._gauges = smoothed([*lowered.terms, *lowered.outer, *ties], push)
+        roots, self._gauges, self._counted = smoothed([*lowered.terms, *lowered.outer, *ties], push)
         terms, outer = roots[: len(lowered.terms)], roots[len(lowered.terms) :]
         self._formulas = Formulas(terms, outer, self.size, instance.functions)
         self.exact = self._formulas.has_hessians
         self.has_kinks = bool(self._gauges)
+        self.has_counts = bool(self._counted)
         self.smoothing = WIDEST
         # Roughly the time of an evaluation, in units of that of a small formula.
         cells = len(self.records.rows) * sum(
@@ -121,13 +122,13 @@ class Model:
         hidden: list[tuple[Node, Tail | Tie]] = [(each.threshold, each) for each in self._lowered.tails]
         hidden += [(each.variable, each) for each in self._lowered.ties]
         for leaf, each in sorted(hidden, key=lambda pair: pair[0].index[0]):
-            at, body = list(leaf.index), each.body if isinstance(each, Tail) else each.value
+            at, (body, level) = list(leaf.index), _first_guess(each)
             for point in (x, probe):
                 value = self._on_sample([body], point)[0]
-                level = each.level.detail if isinstance(each, Tail) else 0.0
                 point[at] = tail(value, level, self._sample.weights)[0]
             self.sizes[at] = self._spreads([body], x, probe)
         self._widths = self._spreads(self._gauges, x, probe)
+        self._least_widths = np.zeros(len(self._widths))
         self._secant = Secant(self.reach(x))
         self.smoothing = WIDEST
         while self.has_kinks and self.smoothing > 1e-6 and not np.isfinite(self.values(x)).all():
@@ -169,10 +170,14 @@ class Model:
         if not self.can_narrow:
             return False
         self.smoothing *= factor
+        gaps = self._on_sample(list(self._counted.values()), self.latest)
+        for start, gap in zip(self._counted, gaps, strict=True):
+            spread = typical_size(np.nan_to_num(gap - np.median(gap, axis=0), posinf=0, neginf=0))
+            self._least_widths[start : start + len(spread)] = NARROWEST_COUNT * spread
         return True
 
     def _inputs(self, x: Floats, stretch: float = 1.0) -> dict[str, Floats]:
-        widths = stretch * self.smoothing * self._widths
+        widths = np.maximum(stretch * self.smoothing * self._widths, self._least_widths)
         return self.records.inputs(self.instance.constants) | {graph.VARIABLE: x, graph.WIDTH: widths}
 
     def values(self, x: Floats, stretch: float = 1.0) -> Floats:
@@ -225,3 +230,12 @@ class Model:
 
     def violations(self, values: Floats) -> Floats:
         return np.where(self.equality, np.abs(values[1:]), np.maximum(values[1:], 0))
+
+
+def _first_guess(hidden: Tail | Tie) -> tuple[Node, float]:
+    """A formula, and the level of its quantile at which the hidden variable starts."""
+    if isinstance(hidden, Tail):
+        return hidden.body, hidden.level.detail
+    if hidden.quantile is not None:
+        return hidden.quantile.args[0], hidden.quantile.args[1].detail
+    return hidden.value, 0.0

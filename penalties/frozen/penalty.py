@@ -40,6 +40,7 @@ class _Standing:
 
         rounding = 1e-13 * magnitudes[0]
         faithful = abs(true_values[0] - values[0]) <= 1e3 * bearable + rounding
+        faithful = faithful or (model.has_counts and true_values[0] <= values[0])  # its blends err upwards
         legible = rounding <= max(abs(values[0]), run.first_scales[0])  # not so beside a pole
         self.is_solution = descent.end == "minimum" and not self.is_loose and sharp and faithful and legible
 

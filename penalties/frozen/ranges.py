@@ -41,7 +41,7 @@ def cost_floor(instance: Instance) -> float:
 
 def _range_of(node: Node, args: list[Range]) -> Range:
     op, first = node.op, args[0]
-    if op in ("mean", "cvar", "largest", "pick", "gather"):
+    if op in ("mean", "cvar", "quantile", "count", "largest", "pick", "gather"):
         return first
     if op == "logsumexp":
         return Range(first.low, first.high + math.log(node.args[0].size))

@@ -5,7 +5,7 @@ import numpy as np
 from quasigrad.penalties.frozen.convexity import AFFINE, Shape
 from quasigrad.penalties.frozen.instance import Instance, Records
 from quasigrad.problem import graph
-from quasigrad.problem.derivatives import jacobian
+from quasigrad.problem.derivatives import pieces
 from quasigrad.problem.evaluate import Floats
 from quasigrad.problem.graph import Node
 
@@ -32,22 +32,27 @@ def natural_sizes(instance: Instance, shape: dict[Node, Shape], sample: Records)
 
     order = graph.ordered(instance.roots, lambda node: graph.VARIABLE in node.reads and not is_part(node))
     parts = [node for node in order if graph.VARIABLE in node.reads and is_part(node) and node.args]
-    blocks = [(part, *block) for part in parts for block in jacobian(part)]
+    terms = [(part, piece) for part in parts for piece in pieces(part)]
     wanted = list(
-        {node: None for part, _, down, across in blocks for node in (part, down, across or graph.ONE)}
+        {node: None for part, piece in terms for node in (part, piece.down, piece.across or graph.ONE)}
     )
     values = instance.evaluate(wanted, np.zeros(problem.size), sample)
     typical = {node: typical_size(value) for node, value in zip(wanted, values, strict=True)}
 
     # Votes by kind: records with an offset, records without one, and numbers.
     logs, votes = np.zeros((3, problem.size)), np.zeros((3, problem.size))
-    for part, leaf, down, across in blocks:
-        offset = typical[part].mean() if across else typical[part]
+    for part, (leaf, rows, down, columns, across) in terms:
+        is_by_row = across is None and rows.op == graph.POSITION
+        offset = typical[part][list(rows.index)] if is_by_row else typical[part].mean()
         slope = typical[down].mean() * typical[across] if across else typical[down]
         kind = 2 if graph.COLUMN not in part.reads else 0 if np.any(offset) else 1
-        vote = np.broadcast_to(np.log((1 if kind == 1 else offset) / slope), leaf.size)
-        logs[kind, list(leaf.index)] += np.where(np.isfinite(vote), vote, 0)
-        votes[kind, list(leaf.index)] += np.isfinite(vote)
+        vote, at = np.log((1 if kind == 1 else offset) / slope), np.array(leaf.index)
+        if columns.op == graph.POSITION:
+            at = at[list(columns.index)]
+        else:  # the data may choose any entry
+            vote = vote.mean()
+        np.add.at(logs[kind], at, np.where(np.isfinite(vote), vote, 0))
+        np.add.at(votes[kind], at, np.isfinite(vote))
     with_offset, without_offset, numbers = np.exp(logs / votes)
     sizes = np.ones(problem.size)
     for choice in (without_offset, numbers, np.abs(instance.given_start), with_offset):

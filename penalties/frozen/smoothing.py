@@ -6,17 +6,32 @@ on doubling the widths bounds the error that they cause.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from quasigrad.problem import graph
+from quasigrad.problem.chance import softened
 from quasigrad.problem.graph import Node, apply
 
 # The range of the widths, as shares of the spread of what they round.
 WIDEST, NARROWEST = 0.1, 1e-13
+# A count moves by whole records, so it has no exact minimum to close in on. Its blends stop narrowing at this
+# share of the records' spread, by when they lie wholly on the safe side.
+NARROWEST_COUNT = 5e-8
+_SAFE_FROM = 1e-3
 
 
-def smoothed(roots: Sequence[Node], push: dict[Node, int]) -> tuple[list[Node], list[Node]]:
-    """The smooth roots, and for each run of WIDTH leaves the quantity in whose units it is."""
+class Smoothed(NamedTuple):
+    """For each run of WIDTH leaves, `gauges` has the quantity in whose units it is."""
+
+    roots: list[Node]
+    gauges: list[Node]
+    counted: dict[int, Node]  # the gauges of counts, by where their widths start
+
+
+def smoothed(roots: Sequence[Node], push: dict[Node, int]) -> Smoothed:
     gauges: list[Node] = []
+    counted: dict[int, Node] = {}
+    comparisons: dict[Node, Node] = {}  # each with the kinks in its sides rounded
     count = 0
 
     def width(gauge: Node) -> Node:
@@ -25,10 +40,20 @@ def smoothed(roots: Sequence[Node], push: dict[Node, int]) -> tuple[list[Node], 
         count += gauge.size
         return graph.span(graph.WIDTH, count - gauge.size, gauge.size)
 
+    def step(comparison: Node, mark: float) -> Node:
+        gap = counted[count] = comparison.args[1] - comparison.args[0]
+        across = 2 / WIDEST * width(gap)
+        lean = mark * apply("min", 1, (WIDEST - width(graph.ONE)) / (WIDEST - _SAFE_FROM))
+        return _blend(apply("where", comparisons[comparison], 1, 0), across, lean)
+
     def rule(node: Node, copy: Node) -> Node:
         args = copy.args
         if not _varies(node):
             return copy
+        if node.op in ("<", "<="):
+            comparisons[node] = copy
+        if node.op == "count":
+            return softened(node, step)
         if node.op == "abs":
             return _hyperbola(apply("square", args[0]), width(node.args[0]))
         if node.op == "norm":
@@ -48,7 +73,7 @@ def smoothed(roots: Sequence[Node], push: dict[Node, int]) -> tuple[list[Node], 
             return _blend(copy, 2 / WIDEST * width(greater - lesser), lean)
         return copy
 
-    return graph.rewrite(roots, rule, _varies), gauges
+    return Smoothed(graph.rewrite(roots, rule, _varies), gauges, counted)
 
 
 def _varies(node: Node) -> bool:

@@ -29,7 +29,7 @@ class Frozen:
     ) -> None:
         self._problem, self._records, self._settings = problem, records, settings
         self._tally = Tally(settings.budget, stop)
-        self._warnings: list[str] = []
+        self._warnings = list(problem.warnings)
         # Whether each inner optimum is the global one, and whether each at least converged.
         self._optima_are_global = self._optima_converged = True
         known: dict[Node, float] = {}

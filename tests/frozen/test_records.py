@@ -74,6 +74,7 @@ def test_a_kink_written_with_where(least_error):
 def test_a_limit_on_a_count_holds():
     content, columns = with_data(problem("c", "c", "mean(where(d > c, 1, 0)) <= 0.0501"), d=DEMAND)
     solution = quasigrad.solve(content, data=columns)
+    assert solution.status == "converged"
     assert solution.violation == 0 and not solution.is_bound
     assert solution.x["c"] == pytest.approx(np.sort(DEMAND)[-31], rel=1e-6)
 

@@ -171,3 +171,9 @@ def test_wrong_shapes_and_names_are_refused(changes, words):
 def test_the_deepest_nesting_that_is_allowed_parses(opening):
     closing = {"[": "][0]", "order[": "]"}.get(opening, ")")
     assert Problem(BASE | {"minimize": f"x + {opening * 100}0{closing * 100}"}).cost.size == 1
+
+
+def test_a_solve_passes_the_warnings_on():
+    problem = {"minimize": "mean((x * u[-1] - u)**2)", "variables": {"x": {}}, "data": {"u": "u"}}
+    assert "lag(" in quasigrad.solve(problem, data={"u": [1.0, -1, 1]}).warnings[0]
+    assert "lag(" in quasigrad.Optimizer(problem | {"method": {"name": "gradient"}}).result().warnings[0]
