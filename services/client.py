@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import orjson
 import zmq
@@ -13,6 +13,9 @@ from quasigrad.services.daemon.batches import batches, exact_json
 from quasigrad.services.daemon.connection import Connection, DaemonError, DaemonTimeout, milliseconds
 from quasigrad.services.daemon.keys import public_key, use_key_pair
 from quasigrad.services.daemon.limits import CONTROL_ENDPOINT
+
+if TYPE_CHECKING:
+    from quasigrad.stream.result import Interval
 
 __all__ = ["Client", "DaemonError", "DaemonTimeout"]
 
@@ -91,7 +94,7 @@ class Client:
     def status(self, key: str | None = None) -> dict[str, Any]:
         """The current result, with the daemon's own figures under "daemon". In a fleet, one key's result."""
         answer = self._connection.status(_given(key=key))
-        return {**answer["result"], "daemon": answer["daemon"]}
+        return {**answer["result"], **{name: answer[name] for name in ("paid", "daemon") if name in answer}}
 
     def problem(self) -> dict[str, Any]:
         """The problem in force, shaped like its file, with the columns that it reads under "columns"."""
@@ -101,6 +104,15 @@ class Client:
         """Every definition that this record's columns allow, at the current decision. It learns nothing."""
         self.flush()
         return dict(self._connection.status({"op": "evaluate"} | _given(record=record, key=key))["outputs"])
+
+    def interval(self, level: float = 0.95, key: str | None = None) -> "Interval":
+        """As `Optimizer.interval`: `(low, high)` for each variable, and `notes`. It changes nothing."""
+        from quasigrad.stream.result import Interval
+
+        answer = self._call("interval", level=level, key=key)
+        interval = Interval({name: (low, high) for name, (low, high) in answer["interval"].items()})
+        interval.notes = answer["notes"]
+        return interval
 
     def update(
         self,

@@ -196,7 +196,7 @@ def _memory(problem: "Problem") -> str:
     elif stream.half_life_seconds:
         memory = f"with a half-life of {stream.given_half_life}"
     elif stream.track:
-        memory = "over as much of the past as pays best"
+        memory = "tracked: over as much of the past as pays best"
     return (
         memory
         + ", since the last drift" * stream.drift

@@ -123,7 +123,7 @@ def _print_status(client: "Client", member: str | None, as_json: bool) -> None:
     if as_json:
         print_result(result, as_json)
         return
-    print_result(without_certificate(result), as_json, entry_names(client.problem()))
+    print_result(for_summary(result), as_json, entry_names(client.problem()))
     daemon = result["daemon"]
     kept = "yes" if daemon["durable"] else "no: the daemon has no --state"
     facts = [*stream_facts(result), ("Kept", printable(daemon["storage_error"] or kept))]
@@ -134,9 +134,9 @@ def _print_status(client: "Client", member: str | None, as_json: bool) -> None:
     print("", *table(facts), sep="\n")
 
 
-def without_certificate(result: dict[str, Any]) -> dict[str, Any]:
-    """A summary would word the gap as this iterate's, though it may be of one long past."""
-    return {name: value for name, value in result.items() if name != "certificate"}
+def for_summary(result: dict[str, Any]) -> dict[str, Any]:
+    """Without what `stream_facts` words. A summary would give a gap long past as this iterate's."""
+    return {name: value for name, value in result.items() if name not in ("certificate", "paid")}
 
 
 def stream_facts(result: dict[str, Any]) -> list[tuple[str, str]]:
@@ -146,6 +146,8 @@ def stream_facts(result: dict[str, Any]) -> list[tuple[str, str]]:
         ("Revision", f"{result['revision']:,}"),
         ("Newest record", "none" if newest is None else f"{max(0, time.time() - newest):,.1f} s ago"),
     ]
+    if (paid := result.get("paid", {}).get("objective")) is not None:
+        facts.append(("Objective along the way", f"{paid:.6g}"))
     if (gap := result.get("certificate", {}).get("gap")) is not None:
         facts.append(
             (

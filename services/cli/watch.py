@@ -18,8 +18,8 @@ from quasigrad.services.cli.remote import (
     ServerKeyOption,
     TimeoutOption,
     connect,
+    for_summary,
     stream_facts,
-    without_certificate,
 )
 from quasigrad.services.daemon.limits import CONTROL_ENDPOINT
 
@@ -93,4 +93,4 @@ class _View:
         facts = [("Key", printable(result["key"]))] if "key" in result else []
         facts += [*stream_facts(result), ("Inputs a second", f"{self._rate:,.0f}")]
         facts.append(("Last heard", f"{time.monotonic() - self._heard:.1f} s ago"))
-        return [*summary(without_certificate(result)), "", *table(facts)]
+        return [*summary(for_summary(result)), "", *table(facts)]

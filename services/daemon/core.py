@@ -14,6 +14,7 @@ import orjson
 from quasigrad.problem.errors import DataError, QuasigradError, suggestion
 from quasigrad.problem.model import Problem
 from quasigrad.services.daemon import messages
+from quasigrad.services.daemon.intervals import Intervals
 from quasigrad.services.daemon.limits import MOST_MESSAGE_BYTES, OVERFULL, PROTOCOL_VERSION
 from quasigrad.services.daemon.log import log
 from quasigrad.services.daemon.messages import Permission
@@ -30,6 +31,7 @@ from quasigrad.stream.readings.columns import columns_of
 
 _JSON_GROWTH = 4  # Parsed JSON takes several times the memory of its text.
 _MOST_ENVELOPE_FRAMES = 8
+_Slow = messages.Update | messages.Solve | messages.Interval
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Core:
         self.publisher = Publisher(state, settings.heartbeat, started)
         self._updates = Updates(state, self._pipeline, workers.compiler)
         self._solves = Solves(state, self._pipeline, self.publisher, workers.solver, settings.schedule)
+        self._intervals = Intervals(state, workers.solver)
         self._facts = {"protocol": PROTOCOL_VERSION, "started": started, "durable": journal is not None}
         self._endpoints = settings.endpoints
         self._no_records = _why_no_records(state.optimizer.problem)  # No update can change this.
@@ -104,6 +107,7 @@ class Core:
         self._pipeline.advance(now)
         self._updates.advance()  # Again, for one whose turn came just now.
         self._solves.advance(now)
+        self._intervals.advance()
         self.publisher.advance(now, busy=self._pipeline.has_work)
 
     def take_answers(self) -> list[list[bytes]]:
@@ -114,6 +118,7 @@ class Core:
         self._stopping = Refusal("stopping", "the daemon is stopping")
         self._updates.refuse_all(self._stopping)
         self._solves.refuse_all(self._stopping)
+        self._intervals.refuse_all(self._stopping)
 
     def close(self, now: float) -> bool:
         """Call between turns until it is True: the queue is then empty, and a last checkpoint is stored."""
@@ -218,7 +223,7 @@ class Core:
                 in_turn(lambda: answer(self._status(request)))
             elif isinstance(request, messages.Evaluate):
                 in_turn(lambda: answer(self._evaluate(request)))
-            elif isinstance(request, messages.Update | messages.Solve):
+            elif isinstance(request, _Slow):
                 finish = self._turns.pause(peer, answer) if in_order else answer
                 in_turn(lambda: self._start(request, size, finish))
             elif self._stopping:
@@ -232,12 +237,14 @@ class Core:
         except Exception as error:
             in_turn(partial(answer, as_refusal(error)))
 
-    def _start(self, request: messages.Update | messages.Solve, size: int, answer: Finish) -> None:
+    def _start(self, request: _Slow, size: int, answer: Finish) -> None:
         try:
             if self._stopping:
                 answer(self._stopping)
             elif isinstance(request, messages.Update):
                 self._updates.submit(request.changes(), size, answer)
+            elif isinstance(request, messages.Interval):
+                self._intervals.submit(request.level, self._state.known_key(request.key), answer)
             else:
                 self._solves.submit(request.method, request.adopt, self._state.known_key(request.key), answer)
         except Exception as error:
@@ -246,7 +253,7 @@ class Core:
     def _status(self, request: messages.Status) -> Outcome:
         try:
             key = self._state.known_key(request.key)
-            answer = {"result": self.publisher.result(key), "daemon": self.figures()}
+            answer = {"result": self.publisher.result(key), "daemon": self.figures()} | self._state.paid(key)
         except Exception as error:
             return as_refusal(error)
         if request.problem:

@@ -59,6 +59,13 @@ class Evaluate(Request):
     key: str | Whole | None = None
 
 
+class Interval(Request):
+    needs = Permission.READ
+
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    key: str | Whole | None = None
+
+
 class Records(Numbered):
     records: Any = None
 
@@ -100,7 +107,8 @@ class Solve(Request):
 
 
 _REQUESTS: dict[str, type[Request]] = {
-    model.__name__.lower(): model for model in (Status, Records, Step, Ask, Tell, Update, Solve, Evaluate)
+    model.__name__.lower(): model
+    for model in (Status, Records, Step, Ask, Tell, Update, Solve, Evaluate, Interval)
 }
 
 

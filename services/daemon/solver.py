@@ -1,4 +1,4 @@
-"""One frozen solve in a process of its own, so that it takes neither the stream's time nor its memory."""
+"""A frozen solve or an interval in a process of its own, taking neither the stream's time nor its memory."""
 
 import os
 import pickle
@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,15 @@ if TYPE_CHECKING:
 
 
 def solve_apart(*task: Any) -> dict[str, Any]:
-    """Run `_solve` in a child process, and wait for it. Only the two processes see what is pickled."""
+    return _run_apart(_solve, task)
+
+
+def interval_apart(saved: bytes, level: float) -> dict[str, Any]:
+    return _run_apart(_interval, (saved, level))
+
+
+def _run_apart(work: Callable[..., dict[str, Any]], task: tuple[Any, ...]) -> dict[str, Any]:
+    """Do the work in a child process, and wait for it. Only the two processes see what is pickled."""
     with subprocess.Popen(
         [sys.executable, "-P", "-m", __name__],
         stdin=subprocess.PIPE,
@@ -33,7 +42,7 @@ def solve_apart(*task: Any) -> dict[str, Any]:
         limit.daemon = True
         limit.start()
         with suppress(BrokenPipeError):
-            pickle.dump(task, child.stdin)
+            pickle.dump((work, task), child.stdin)
             child.stdin.flush()
         reply = child.stdout.read()
         limit.cancel()
@@ -59,6 +68,13 @@ def _solve(problem: "Problem", history: "History", method: str, x: dict[str, Any
     return {"result": solution.to_dict(), "certificate": certificate}
 
 
+def _interval(saved: bytes, level: float) -> dict[str, Any]:
+    from quasigrad.stream.optimizer import Optimizer
+
+    interval = Optimizer.restore(saved).interval(level)
+    return {"interval": dict(interval), "notes": interval.notes}
+
+
 def _leave_with_daemon() -> None:
     os.read(sys.stdin.fileno(), 1)  # Returns when the daemon closes the pipe, however it ends.
     os._exit(0)
@@ -70,9 +86,9 @@ def _main() -> None:
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # Whatever a library prints must not join the reply.
     outcome: dict[str, Any] | Exception
     try:
-        task = pickle.load(sys.stdin.buffer)
+        work, task = pickle.load(sys.stdin.buffer)
         threading.Thread(target=_leave_with_daemon, daemon=True).start()
-        outcome = _solve(*task)
+        outcome = work(*task)
     except QuasigradError as error:
         outcome = QuasigradError(str(error))
     except Exception as error:

@@ -131,7 +131,7 @@ class Solves:
     def _is_current(self, key: Key, frozen: dict[str, Any]) -> bool:
         """Whether the frozen records are still nearly those that the optimizer is working on."""
         now, stream = self._state.result(key), self._state.optimizer.problem.spec.stream
-        memory = min(stream.window or stream.half_life or math.inf, frozen["records"])
+        memory = min(stream.window or stream.half_life or frozen["memory"] or math.inf, frozen["records"])
         return bool(now["drifts"] == frozen["drifts"] and now["records"] - frozen["records"] <= memory / 10)
 
 

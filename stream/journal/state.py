@@ -81,6 +81,12 @@ class StreamState:
     def result(self, key: Key) -> dict[str, Any]:
         return vars(self.member(key).result()) | self.stamps(key)
 
+    def paid(self, key: Key) -> dict[str, Any]:
+        """As in a replay's JSON. A fleet as a whole and a measured problem have no such figure."""
+        if self.optimizer.problem.spec.measured or (key is None and self.fleet is not None):
+            return {}
+        return {"paid": {"objective": self.member(key).paid()}}
+
     def evaluate(self, record: dict[str, Any], key: str | int | None, now: float) -> dict[str, Any]:
         """The definitions for a JSON record. A fleet's key may be in the record."""
         sent = JsonRecords([record])

@@ -163,3 +163,24 @@ def test_replay_names_mistakes(cli, meters, tmp_path, words, message):
     (tmp_path / "other.csv").write_text("site,usage\na,1\n")
     outcome = cli("replay", *words.split())
     assert outcome.status == 2 and message in outcome.err
+
+
+def test_a_tracking_fleet_equals_separate_optimizers_across_save_and_load(tmp_path):
+    content = {
+        "minimize": "contract",
+        "subject_to": ["mean(max(0, usage - contract)) <= 0.2"],
+        "variables": {"contract": {"lower": 0, "upper": 100, "max_move": 1}},
+        "data": {"usage": "usage"},
+        "stream": {"by": "device", "track": True},
+    }
+    rng = np.random.default_rng(0)
+    meters = {"device": rng.choice(["a", "b"], 3000), "usage": rng.normal(np.linspace(5, 40, 3000))}
+    fleet = Fleet(content)
+    for at in (slice(5), slice(5, 1700), slice(1700, None)):
+        fleet.learn_many(part(meters, at))
+        fleet.save(tmp_path / "fleet.state")
+        fleet = Fleet.load(tmp_path / "fleet.state")
+    for key in "ab":
+        alone = lone(content, meters, key)
+        assert fleet.result(key) == alone.result() and alone.result().memory < 500
+        assert (fleet[key].paid(), fleet[key].interval()) == (alone.paid(), alone.interval())

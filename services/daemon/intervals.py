@@ -1,0 +1,42 @@
+"""Confidence intervals on request. Each takes several solves, so it is worked out beside the stream."""
+
+from collections import deque
+from concurrent.futures import Executor, Future
+
+from quasigrad.services.daemon.limits import MOST_WAITING_SOLVES
+from quasigrad.services.daemon.pipeline import outcome_of
+from quasigrad.services.daemon.solver import interval_apart
+from quasigrad.services.daemon.solves import check_solvable
+from quasigrad.services.daemon.turns import Finish
+from quasigrad.stream.journal.inputs import Refusal
+from quasigrad.stream.journal.state import Answer, Key, StreamState
+
+
+class Intervals:
+    """A queue apart from the solves, so that a client who may only read cannot hold those up."""
+
+    def __init__(self, state: StreamState, solver: Executor) -> None:
+        self._state, self._solver = state, solver
+        self._waiting: deque[tuple[float, Key, Finish]] = deque()
+        self._running: tuple[Future[Answer], Answer] | None = None
+
+    def submit(self, level: float, key: Key, finish: Finish) -> None:
+        check_solvable(self._state.member(key).problem)
+        if len(self._waiting) >= MOST_WAITING_SOLVES:
+            raise Refusal("busy", f"{len(self._waiting)} intervals are waiting already")
+        self._waiting.append((level, key, finish))
+
+    def refuse_all(self, refusal: Refusal) -> None:
+        self._running = None
+        while self._waiting:
+            self._waiting.popleft()[-1](refusal)
+
+    def advance(self) -> None:
+        if self._running is not None and self._running[0].done():
+            (future, stamps), self._running = self._running, None
+            outcome = outcome_of(future)
+            self._waiting.popleft()[-1](outcome | stamps if isinstance(outcome, dict) else outcome)
+        if self._waiting and self._running is None:
+            level, key, _ = self._waiting[0]
+            saved = self._state.member(key).snapshot()
+            self._running = (self._solver.submit(interval_apart, saved, level), self._state.stamps(key))
