@@ -23,6 +23,8 @@ _FIRST_WIDTH, _NARROWING = 0.15, -1 / 3
 _WIDTH_WITHOUT_SPREAD = 0.05
 # Far from the records the curve is flat. A slope worth this many records leads back to them.
 _LEAK = 2.0
+# Records are counted for each variable, to this power. At 1, a limit on 24 variables often never settled.
+_CROWDING = 1.5
 _NEGLIGIBLE = 1e-6  # as a share of a comparison's gap
 _LEAST_SIZE = 1e-15  # for readings that are all zero so far, at which the curve would be a cliff
 # The default history's size, and a guess for a memory that is not set in records.
@@ -119,7 +121,7 @@ def softened(count: Node, step: Callable[[Node, float], Node]) -> Node:
 
 def smooth_count(count: Node) -> Node:
     """What a stream averages in place of a `count` node. It holds means of its own."""
-    records, push, leaks = count.args[1], count.args[2].detail, list[Node]()
+    records, push, leaks = _for_each_variable(count.args[1], count), count.args[2].detail, list[Node]()
 
     def step(comparison: Node, mark: float) -> Node:
         gap = comparison.args[1] - comparison.args[0]
@@ -140,16 +142,25 @@ def smooth_count(count: Node) -> Node:
 def quantile_residual(quantile: Node, threshold: Node) -> Node:
     """Zero where the threshold is the smoothed quantile of the body. It falls as the threshold rises."""
     body, level, records, _ = quantile.args
-    gap = body - threshold
+    gap, records = body - threshold, _for_each_variable(records, body)
     above = apply("sigmoid", gap / _width(gap, records))
     # The leak is the slope of an expectile's loss, which leads back from either side.
     leak = gap * (above * level + (1 - above) * (1 - level)) / _leak_unit(gap)
     return apply("mean", above + _LEAK / records * leak) - (1 - level)
 
 
+def _for_each_variable(records: Node, counted: Node) -> Node:
+    """With too few records inside the curve for each variable, steps jump between its two flat sides."""
+    leaves = (node for node in graph.ordered([counted]) if node.op == graph.VARIABLE)
+    variables = len({at for leaf in leaves for at in leaf.index}) / counted.size
+    return apply("max", records / variables**_CROWDING, 1) if variables > 1 else records
+
+
 def _width(gap: Node, records: Node) -> Node:
     width = _FIRST_WIDTH * apply("power", records, _NARROWING) * _gauge(apply("abs", gap))
-    return _hypot(width, _WIDTH_WITHOUT_SPREAD * _size_at_zero(gap) / (_K * _K))
+    return _hypot(
+        width, _WIDTH_WITHOUT_SPREAD * _size_at_zero(gap) / apply("square", _for_each_variable(_K, gap))
+    )
 
 
 def _leak_unit(gap: Node) -> Node:

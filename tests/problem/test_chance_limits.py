@@ -63,6 +63,20 @@ def test_a_limit_whose_records_have_no_size_without_the_variables():
     assert optimizer.result().x["w"][1] == pytest.approx(1e6 / (1 - np.quantile(risky, 0.1)), rel=0.02)
 
 
+def test_one_limit_is_shared_among_many_variables():
+    hour = np.arange(1500) % 24
+    usual = 50 + 5 * hour
+    optimizer = Optimizer(
+        reserve("share(u > r[h]) <= 0.05", size=24, lower=0)
+        | {"minimize": "sum(r)", "data": {"u": "u", "h": "h"}}
+    )
+    optimizer.learn_many({"u": usual + 10 * NOISE[:1500], "h": hour})
+    result = optimizer.result()
+    assert result.status == "running"
+    assert 0 <= result.constraints[0]["slack"] < 0.02
+    assert result.objective == pytest.approx(np.sum(usual[:24] + 16.45), rel=0.03)
+
+
 def test_the_bits_do_not_depend_on_batching():
     problem, readings = reserve("share(u > r) <= 0.05"), 50 + 10 * NOISE[:600]
     optimizer = Optimizer(problem)
