@@ -5,6 +5,7 @@ import ctypes
 import functools
 import hashlib
 import linecache
+import os
 import re
 import time
 import weakref
@@ -26,7 +27,7 @@ ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 GENERATED = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5, ctypes.c_int64, *[ctypes.c_void_p] * 2)
 USER_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 _IMPORTED_AT = time.time()
-_interpreting = False
+_interpreting = os.environ.get("QUASIGRAD_INTERPRET", "") not in ("", "0")
 _loaded: weakref.WeakValueDictionary[str, "Library"] = weakref.WeakValueDictionary()
 
 
@@ -49,7 +50,7 @@ def target_machine() -> Any:
 
 @contextlib.contextmanager
 def interpreted(on: bool = True) -> Iterator[None]:
-    """Run every kernel as plain Python, in all threads."""
+    """Run every kernel as plain Python, in all threads. QUASIGRAD_INTERPRET=1 does so from the start."""
     global _interpreting
     before, _interpreting = _interpreting, on
     try:

@@ -131,17 +131,15 @@ def test_a_users_function_runs_as_written():
     assert plain == outcome_of(Problem(content, functions={"loss": function}), records(30))
 
 
-def test_the_switch_leaves_nothing_to_compile(tmp_path):
+def test_the_environment_variable_leaves_nothing_to_compile(tmp_path):
     problem = reserve(minimize="mean((capacity - flow)**2)", subject_to=["capacity <= 9"])
     program = f"""
 import sys, quasigrad
-from quasigrad.problem.native.library import interpreted
-with interpreted():
-    optimizer = quasigrad.Optimizer({problem})
-    optimizer.learn_many({{"flow": [1.0, 2.0, 6.0]}})
-    print(repr(optimizer.result().x["capacity"]), "numba" in sys.modules)
+optimizer = quasigrad.Optimizer({problem})
+optimizer.learn_many({{"flow": [1.0, 2.0, 6.0]}})
+print(repr(optimizer.result().x["capacity"]), "numba" in sys.modules)
 """
-    settings = {"QUASIGRAD_CACHE": str(tmp_path)}
+    settings = {"QUASIGRAD_INTERPRET": "1", "QUASIGRAD_CACHE": str(tmp_path)}
     printed = subprocess.check_output([sys.executable, "-c", program], env=os.environ | settings, text=True)
     assert 1 <= float(printed.split()[0]) <= 6
     assert printed.split()[1] == "False"
