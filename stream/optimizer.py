@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from quasigrad.estimators.decision import Paid
 from quasigrad.estimators.descent import prefixed, under
 from quasigrad.estimators.team import programs_for
 from quasigrad.penalties.schedules import check_schedules, schedule_warnings
@@ -22,6 +23,7 @@ from quasigrad.stream.intake import new_intake
 from quasigrad.stream.records import as_number, as_numbers, check_record, unusable
 from quasigrad.stream.result import History, Interval, Result, Trial, named_interval, summarise
 from quasigrad.stream.saveable import Saveable
+from quasigrad.stream.sides import realised_sides
 
 if TYPE_CHECKING:
     from quasigrad.stream.plant.session import PlantSession
@@ -65,7 +67,7 @@ class Optimizer(Saveable):
 
             self._session = plant.PlantSession(self.problem, self._seed)
         else:
-            self._session = FormulaSession(self.problem, self._seed)
+            self._session = self._new_formula_session()
         self._intake = new_intake(self.problem)
         self._connect_intake()
         self._faults: Counter[str] = Counter()  # records set aside under earlier revisions, by formula
@@ -74,6 +76,9 @@ class Optimizer(Saveable):
         self._pending_limit = 1 if self.problem.spec.measured else _PENDING_RECORDS
         self._pack = struct.Struct(f"{len(self.columns)}d").pack
         self._pick = operator.itemgetter(*self.columns) if len(self.columns) > 1 else self._pick_few
+
+    def _new_formula_session(self) -> FormulaSession:
+        return FormulaSession(self.problem, self._seed)
 
     def __repr__(self) -> str:
         result = self.result()
@@ -192,6 +197,10 @@ class Optimizer(Saveable):
         if isinstance(session, FormulaSession):
             extras: dict[str, Any] = {"drifts": session.drifts}
             warnings = self._warnings + session.team.warnings(standing)
+            if len(standing.realised):
+                standing = standing._replace(
+                    realised=realised_sides(self.problem, session.team.decision.paid())
+                )
         else:
             extras, warnings = {"trial": session.trial and session.trial._asdict()}, self._warnings
         if self._front is not None:
@@ -218,10 +227,17 @@ class Optimizer(Saveable):
         return outputs_of_record(self.problem, row, x, max(self._session.records, 1))
 
     def paid(self) -> float | None:
-        """The mean objective along the way: each record at the decision in force when it arrived."""
-        self._catch_up()
-        paid = self._formulas("paid").team.decision.paid()
+        """The mean objective along the way: each record at the decision in force when it arrived.
+
+        None before the first record, and once a decision in force has had no finite value.
+        """
+        paid, _ = self._accounts()
         return self.problem.sign * paid.cost if np.isfinite(paid.cost) and not paid.undefined else None
+
+    def _accounts(self) -> tuple[Paid, Paid | None]:
+        """What was paid, and what a baseline would have paid, if there is one."""
+        self._catch_up()
+        return self._formulas("paid").team.decision.paid(), None
 
     def interval(self, level: float = 0.95) -> Interval:
         """A confidence interval for each variable's optimum, over the memory in use. It changes nothing."""

@@ -66,20 +66,17 @@ def summary(result: Mapping[str, Any], names: Names | None = None) -> Iterator[s
     facts += [(name.title(), _number(result[name])) for name in ("objective", "violation") if name in result]
     if result.get("drifts"):
         facts.append(("Drifts", f"{result['drifts']:,}"))
+    if result.get("memory") is not None:
+        facts.append(("Memory", f"about {result['memory']:,.0f} record(s)"))
     yield from table(facts)
 
-    variables = [
-        row
-        for name, value in result["x"].items()
-        for row in _rows(name, value, names=(names or {}).get(name, ()))
-    ]
-    constraints = [row for constraint in result.get("constraints", ()) for row in _constraint(constraint)]
     skipped = [
         (shortened(name), f"{count:,}") for name, count in result.get("skipped_by", {}).items() if count
     ]
     yield from sections(
-        [("Variable", "Value"), *variables],
-        [("Constraint", "Slack", "Price", "Held by"), *constraints],
+        list(_variables(result, names or {})),
+        list(_constraints(result.get("constraints", ()))),
+        list(paid_rows(result)),
         [("Skipped for", "Records"), *skipped],
         warnings=result.get("warnings", ()),
     )
@@ -87,18 +84,54 @@ def summary(result: Mapping[str, Any], names: Names | None = None) -> Iterator[s
         yield from ("", *textwrap.wrap(result["certificate"]["summary"], 100))
 
 
-def _constraint(constraint: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
-    formula, held_by = (
-        shortened(constraint["formula"]),
-        "projection" if constraint.get("projected") else "penalty",
-    )
-    slack, price = constraint.get("slack"), constraint.get("price")
-    if not isinstance(slack, list):
-        yield formula, _number(slack), _number(price), held_by
+def interval_headings(result: Mapping[str, Any]) -> list[str]:
+    level = result.get("interval_level")
+    return [f"{100 * level:g}% {end}" for end in ("low", "high")] if level else []
+
+
+def _variables(result: Mapping[str, Any], names: Names) -> Iterator[tuple[str, ...]]:
+    yield "Variable", "Value", *interval_headings(result)
+    for name, value in result["x"].items():
+        yield from _rows(name, value, *result.get("interval", {}).get(name, ()), names=names.get(name, ()))
+
+
+def _constraints(constraints: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, ...]]:
+    facts = ["slack", "price", *["realised"] * any("realised" in constraint for constraint in constraints)]
+    yield "Constraint", *map(str.title, facts), "Held by"
+    for constraint in constraints:
+        first, *rest = _under(shortened(constraint["formula"]), [constraint.get(fact) for fact in facts])
+        yield *first, "projection" if constraint.get("projected") else "penalty"
+        yield from ((*row, "") for row in rest)
+
+
+def paid_rows(result: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
+    """A heading, then the realised objective and limits, beside the baseline's if there is one."""
+    if (paid := result.get("paid")) is None:
         return
-    yield formula, "", "", held_by
-    for row in _rows("  ", slack, price if isinstance(price, list) else [price] * len(slack)):
-        yield *row, ""
+    accounts = [paid, paid["baseline"]] if "baseline" in paid else [paid]
+    scope = f"After {paid['warm_up']:,} records" if "warm_up" in paid else "Along the way"
+    yield scope, *("Realised", "Baseline")[: len(accounts)]
+    yield "Records", *(f"{account['records']:,}" for account in accounts)
+    yield "Objective", *map(realised_objective, accounts)
+    if any(account["undefined"] for account in accounts):
+        yield "  records with no finite value", *(f"{account['undefined']:,}" for account in accounts)
+        rest = (account.get("objective_where_defined", account["objective"]) for account in accounts)
+        yield "  over the other records", *map(_number, rest)
+    for at, constraint in enumerate(result["constraints"]):
+        yield from _under(shortened(constraint["formula"]), [each["constraints"][at] for each in accounts])
+
+
+def realised_objective(account: Mapping[str, Any]) -> str:
+    return "not finite" if account["undefined"] else _number(account["objective"])
+
+
+def _under(formula: str, values: Sequence[Any]) -> Iterator[tuple[str, ...]]:
+    """A row for a formula's values. If those are vectors, their entries follow it."""
+    if not isinstance(values[0], list):
+        yield formula, *map(_number, values)
+        return
+    yield formula, *[""] * len(values)
+    yield from _rows("  ", *(each if isinstance(each, list) else [each] * len(values[0]) for each in values))
 
 
 def _rows(name: str, *values: Any, names: Sequence[str] = ()) -> Iterator[tuple[str, ...]]:

@@ -16,6 +16,13 @@ from quasigrad.services.cli.options import JsonOption, ProblemArgument, SeedOpti
 from quasigrad.services.cli.output import entry_names, print_result
 from quasigrad.services.cli.progress import progress_bar
 from quasigrad.services.cli.remote import MemberOption
+from quasigrad.services.cli.replay_evidence import (
+    BaselineOption,
+    IntervalOption,
+    OutputsOption,
+    Wanted,
+    WarmUpOption,
+)
 from quasigrad.services.cli.replay_fleet import replay_fleet_logs
 from quasigrad.services.cli.replay_state import own_state_folder, replay_state
 from quasigrad.services.cli.report import ReportOption, check_report
@@ -52,24 +59,39 @@ def replay(
     member: MemberOption = None,
     seed: SeedOption = 0,
     as_json: JsonOption = False,
+    warm_up: WarmUpOption = None,
+    baseline: BaselineOption = None,
+    interval: IntervalOption = None,
+    outputs: OutputsOption = None,
 ) -> None:
     """Stream logs through a problem, and print the decision reached.
 
     A daemon's state folder may stand for a log. Given alone, it is replayed with the daemon's own updates.
     """
-    if (folder := own_state_folder(problem_file, logs, seed)) and report is None:
-        replay_state(folder, member, trace, trace_every, as_json, certify)
+    wanted = Wanted(warm_up, baseline or (), interval, outputs)
+    given = {"--report": report, "--outputs": outputs, "--baseline": baseline or None, "--warm-up": warm_up}
+    of_one_problem = next((option for option, value in given.items() if value is not None), None)
+    if (folder := own_state_folder(problem_file, logs, seed)) and not of_one_problem:
+        replay_state(folder, member, trace, trace_every, as_json, certify, wanted)
         return
     if not logs:
-        raise QuasigradError(f"{folder}: a report is of one problem. Give its file before the state folder.")
-    session = _Session(problem_file, seed, trace, trace_every, logs, report)
+        what = "a report is of" if report else f"{of_one_problem} is for"
+        raise QuasigradError(f"{folder}: {what} one problem. Give its file before the state folder.")
+    remarks = [f"with {of_one_problem}, the folder is read as a log: without the daemon's updates."] * bool(
+        folder
+    )
+    session = _Session(problem_file, seed, trace, trace_every, wanted, logs, report)
     problem = session.problem
     if not problem.columns:
         raise problem.error(
             "data", "this problem reads no columns. Add a [data] table, or use `quasigrad run`."
         )
     if problem.spec.stream.by is not None and member is None:
-        replay_fleet_logs(problem, logs, seed, as_json, session.interruption, [trace, report, certify])
+        if trace or report or certify:
+            raise problem.error(
+                "stream.by", "a trace, a report or a certificate follows one key. Choose it with --for KEY."
+            )
+        replay_fleet_logs(problem, logs, seed, as_json, session.interruption, wanted, remarks)
         return
     from quasigrad.stream.fleet.logs import read_for
     from quasigrad.stream.logs.batch import Notes
@@ -84,10 +106,9 @@ def replay(
             for batch in batches:
                 replaying.feed(batch, session.recorder.read if session.recorder else lambda records: None)
 
-        result = session.drive("records", feed)
+        result = session.drive("records", feed, member)
     if not result.records and not stopped():
         raise nothing_used(logs, result.skipped_by, [*notes.messages(), *result.warnings])
-    remarks = ["with --report, the folder is read as a log: without the daemon's updates."] if folder else []
     session.conclude(result, [*notes.messages(), *remarks], as_json, certify)
 
 
@@ -100,7 +121,7 @@ def run(
     as_json: JsonOption = False,
 ) -> None:
     """Step a problem that needs no data."""
-    session = _Session(problem_file, seed, trace, trace_every)
+    session = _Session(problem_file, seed, trace, trace_every, Wanted())
     if session.problem.columns:
         raise session.problem.error("data", "this problem reads a log. Use `quasigrad replay PROBLEM LOG`.")
     session.conclude(session.drive("steps", lambda replaying: replaying.step(steps)), [], as_json)
@@ -128,28 +149,33 @@ class _Session:
         seed: int,
         trace: Path | None,
         trace_every: int | None,
+        wanted: Wanted,
         logs: Sequence[str] = (),
         report: Path | None = None,
     ) -> None:
         self.interruption = Interruption()
         from quasigrad.problem.model import load_problem
-        from quasigrad.services.cli.trace import refuse_overwriting
+        from quasigrad.services.cli.trace import refuse_overwriting, refuse_sharing
 
         if trace_every is not None and trace is None:
             raise QuasigradError("--trace-every needs a file to write to. Add --trace OUT.csv.")
         refuse_overwriting(trace, [problem_file, *logs])
-        check_report(report, [problem_file, *logs], [trace])
+        refuse_overwriting(wanted.outputs, [problem_file, *logs])
+        refuse_sharing(wanted.outputs, trace)
+        check_report(report, [problem_file, *logs], [trace, wanted.outputs])
         self.problem: Problem = load_problem(problem_file)
         if self.problem.spec.measured:
             raise self.problem.error(
                 "measured", "these readings depend on the setting. Use `quasigrad tune`."
             )
+        wanted.check(self.problem)
         self._seed, self._trace, self._trace_every = seed, trace, trace_every
-        self._report = report
+        self._wanted, self._report = wanted, report
         self.recorder: ReplayRecorder | None = None
 
-    def drive(self, unit: str, work: Callable[["Replay"], None]) -> "Result":
+    def drive(self, unit: str, work: Callable[["Replay"], None], key: str | None = None) -> "Result":
         from quasigrad.services.cli.trace import trace_watch
+        from quasigrad.stream.backtest import Backtest
         from quasigrad.stream.optimizer import Optimizer
         from quasigrad.stream.replay import Replay
 
@@ -158,12 +184,17 @@ class _Session:
                 [stack.enter_context(trace_watch(self._trace, self._trace_every))] if self._trace else []
             )
             show = stack.enter_context(progress_bar(unit))
-            self._optimizer = optimizer = Optimizer(self.problem, seed=self._seed)
+            plan = stack.enter_context(self._wanted.planned(self.problem))
+            self._optimizer = optimizer = (
+                Optimizer(self.problem, self._seed)
+                if plan is None
+                else Backtest(self.problem, self._seed, plan, key)
+            )
             show(0, None)
             if self._report is not None:
                 from quasigrad.services.report.replay import ReplayRecorder
 
-                self.recorder = ReplayRecorder(optimizer)
+                self.recorder = ReplayRecorder(optimizer, self._wanted.level)
                 watches.append(self.recorder.watch)
             stack.enter_context(self.interruption.deferred())
             replaying = Replay(optimizer, watches, self.interruption.requested, show)
@@ -171,9 +202,12 @@ class _Session:
             return replaying.finish()
 
     def conclude(self, result: "Result", remarks: list[str], as_json: bool, certify: bool = False) -> None:
+        remarks = [*remarks, *self._wanted.remarks(self.problem)]
         if self.interruption.requested():
             remarks = [*remarks, "stopped by a signal; this is the result so far."]
         final = dataclasses.replace(result, warnings=[*result.warnings, *remarks]).to_dict()
+        with self.interruption.deferred():
+            final = self._wanted.added_to(final, self._optimizer)
         if certify and not self.interruption.requested():
             final = certified(final, self._optimizer, self.interruption)
         print_result(final, as_json, entry_names(self.problem.to_dict()))

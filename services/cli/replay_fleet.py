@@ -1,5 +1,6 @@
 """`replay` for a problem with `[stream] by`."""
 
+import dataclasses
 import itertools
 import json
 from collections import Counter
@@ -9,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from quasigrad.services.cli.output import Names, entry_names, sections, shortened, table
 from quasigrad.services.cli.progress import progress_bar
+from quasigrad.services.cli.replay_evidence import Wanted
 from quasigrad.services.cli.result_table import result_rows
 from quasigrad.services.cli.signals import Interruption
 
 if TYPE_CHECKING:
     from quasigrad.problem.model import Problem
+    from quasigrad.stream.fleet.fleet import Fleet
 
 _MOST_KEYS_SHOWN = 40
 _MOST_WARNINGS_SHOWN = 5
@@ -25,35 +28,42 @@ def replay_fleet_logs(
     seed: int,
     as_json: bool,
     interruption: Interruption,
-    lone_options: Sequence[object],
+    wanted: Wanted,
+    remarks: Sequence[str],
 ) -> None:
-    """`lone_options` are the values of the options that follow one optimizer."""
-    if any(lone_options):
-        raise problem.error(
-            "stream.by", "a trace, a report or a certificate follows one key. Choose it with --for KEY."
-        )
     from quasigrad.stream.fleet.fleet import Fleet
     from quasigrad.stream.fleet.logs import read_for
-    from quasigrad.stream.fleet.replay import overview, replay_fleet
+    from quasigrad.stream.fleet.replay import BacktestFleet, replay_fleet
     from quasigrad.stream.logs.batch import Notes
     from quasigrad.stream.logs.reader import nothing_used
 
     notes = Notes()
-    fleet = Fleet(problem, seed)
-    with (
-        closing(read_for(problem, logs, None, notes, interruption.requested)) as batches,
-        interruption.deferred(),
-        progress_bar("records") as show,
-    ):
-        replay_fleet(fleet, batches, interruption.requested, show)
-        whole = overview(fleet)
-    whole["warnings"] += notes.messages()
+    with wanted.planned(problem) as plan:
+        fleet = Fleet(problem, seed) if plan is None else BacktestFleet(problem, seed, plan)
+        with (
+            closing(read_for(problem, logs, None, notes, interruption.requested)) as batches,
+            interruption.deferred(),
+            progress_bar("records") as show,
+        ):
+            replay_fleet(fleet, batches, interruption.requested, show)
+            whole = overview_with(wanted, fleet, interruption)
+    whole["warnings"] += [*notes.messages(), *remarks, *wanted.remarks(problem)]
     if interruption.requested():
         whole["warnings"].append("stopped by a signal; this is each key's result so far.")
     elif not whole["records"]:
         raise nothing_used(logs, whole["skipped_by"], whole["warnings"])
     print_overview(whole, as_json, entry_names(problem.to_dict()))
     interruption.exit_if_requested()
+
+
+def overview_with(wanted: Wanted, fleet: "Fleet", interruption: Interruption) -> dict[str, Any]:
+    """The overview, with what is wanted for each key. Intervals take time, so a signal ends those."""
+    from quasigrad.stream.fleet.replay import overview
+
+    whole, hurried = overview(fleet), dataclasses.replace(wanted, level=None)
+    for key, result in whole["keys"].items():
+        whole["keys"][key] = (hurried if interruption.requested() else wanted).added_to(result, fleet[key])
+    return whole
 
 
 def print_overview(overview: Mapping[str, Any], as_json: bool, names: Names) -> None:

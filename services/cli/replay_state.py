@@ -8,7 +8,8 @@ from quasigrad.problem.errors import QuasigradError
 from quasigrad.services.cli.certify import certified
 from quasigrad.services.cli.output import entry_names, print_result
 from quasigrad.services.cli.progress import progress_bar
-from quasigrad.services.cli.replay_fleet import print_overview
+from quasigrad.services.cli.replay_evidence import Wanted
+from quasigrad.services.cli.replay_fleet import overview_with, print_overview
 from quasigrad.services.cli.signals import Interruption
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ def replay_state(
     trace_every: int | None,
     as_json: bool,
     certify: bool,
+    wanted: Wanted,
 ) -> None:
     interruption = Interruption()
     from quasigrad.services.cli.trace import trace_watch
@@ -75,23 +77,29 @@ def replay_state(
         )
     if interruption.requested():
         remarks.append("stopped by a signal; this is the result so far.")
-    _print_state(state, state.known_key(member), remarks, as_json, interruption if certify else None)
+    _print_state(state, state.known_key(member), remarks, as_json, certify, wanted, interruption)
     interruption.exit_if_requested()
 
 
 def _print_state(
-    state: "StreamState", key: str | None, remarks: list[str], as_json: bool, certifying: Interruption | None
+    state: "StreamState",
+    key: str | None,
+    remarks: list[str],
+    as_json: bool,
+    certify: bool,
+    wanted: Wanted,
+    interruption: Interruption,
 ) -> None:
-    from quasigrad.stream.fleet.replay import overview
-
     names = entry_names(state.optimizer.problem.to_dict())
     if state.fleet is not None and key is None:
-        result = overview(state.fleet) | state.stamps(None)
+        with interruption.deferred():
+            result = overview_with(wanted, state.fleet, interruption) | state.stamps(None)
         print_overview(result | {"warnings": [*result["warnings"], *remarks]}, as_json, names)
     else:
-        result = state.result(key)
-        if certifying is not None and not certifying.requested():
-            result = certified(result, state.member(key), certifying)
+        with interruption.deferred():
+            result = wanted.added_to(state.result(key), state.member(key))
+        if certify and not interruption.requested():
+            result = certified(result, state.member(key), interruption)
         print_result(result | {"warnings": [*result["warnings"], *remarks]}, as_json, names)
     if result["revision"] and not as_json:
         print(f"\nThis includes the daemon's {result['revision']:,} update(s) to the problem.")

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from itertools import islice
 from typing import Any
 
-from quasigrad.services.cli.output import Names, entries, shortened
+from quasigrad.services.cli.output import Names, entries, realised_objective, shortened
 
 _MOST_VARIABLES = 6
 
@@ -25,21 +25,47 @@ def result_rows(
             "Records",
             "Objective",
             "Violation",
+            *(_paid(labelled[0][1]) if labelled else ()),
             *map(shortened, shown),
             *more,
         ]
     ]
     for cells_before, result in labelled:
-        numbers = [
-            result["objective"],
-            result["violation"],
-            *list(_variables(result, {}).values())[: len(shown)],
-        ]
-        cells = ["unknown" if number is None else f"{number + 0.0:.6g}" for number in numbers]
+        standing = [_number(result["objective"]), _number(result["violation"]), *_paid(result).values()]
+        values = [_number(value) for value in _variables(result, {}).values()][: len(shown)]
+        if "interval" in result:
+            lows, highs = (
+                {"x": {name: ends[side] for name, ends in result["interval"].items()}} for side in (0, 1)
+            )
+            ends = zip(values, _variables(lows, {}).values(), _variables(highs, {}).values(), strict=False)
+            values = [
+                value if low is None else f"{value} ({low:.4g} to {high:.4g})" for value, low, high in ends
+            ]
         rows.append(
-            [*map(shortened, cells_before), result["status"], f"{result['records']:,}", *cells, *more]
+            [
+                *map(shortened, cells_before),
+                result["status"],
+                f"{result['records']:,}",
+                *standing,
+                *values,
+                *more,
+            ]
         )
     return rows
+
+
+def _number(value: float | None) -> str:
+    return "unknown" if value is None else f"{value + 0.0:.6g}"
+
+
+def _paid(result: Mapping[str, Any]) -> dict[str, str]:
+    """The cells, by heading, for the memory in use and for what was paid."""
+    cells = {} if result.get("memory") is None else {"Memory": f"{result['memory']:,.0f}"}
+    if "paid" in result:
+        cells["Realised"] = realised_objective(result["paid"])
+    if "baseline" in result.get("paid", ()):
+        cells["Baseline"] = realised_objective(result["paid"]["baseline"])
+    return cells
 
 
 def _variables(result: Mapping[str, Any], names: Names) -> dict[str, float]:

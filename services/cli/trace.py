@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from quasigrad.problem.errors import QuasigradError
@@ -27,18 +27,37 @@ def refuse_overwriting(output: Path | None, inputs: Sequence[str | Path]) -> Non
                 )
 
 
+def refuse_sharing(output: Path | None, other: Path | None) -> None:
+    if output and other and os.path.realpath(output) == os.path.realpath(other):
+        raise QuasigradError(f"{output}: another option writes this file too. Choose another name.")
+
+
 @contextlib.contextmanager
-def trace_watch(path: Path, every: int | None) -> Iterator[Watch]:
-    """A watch that writes a row every so many records, or else ever more rarely."""
+def growing_file(path: Path, content: str) -> Iterator[Callable[[bytes], None]]:
+    """Gives a function that appends. Nothing is buffered, so a pipe can be followed and a full disk shows."""
 
     def unwritable(error: OSError) -> QuasigradError:
-        return QuasigradError(f"{path}: the trace cannot be written: {error.strerror}.")
+        return QuasigradError(f"{path}: the {content} cannot be written: {error.strerror}.")
 
     try:
-        # Unbuffered, so that the trace of a live pipe can be followed and a full disk shows at once.
         file = path.open("wb", buffering=0)
     except OSError as error:
         raise unwritable(error) from None
+
+    def append(rest: bytes) -> None:
+        try:
+            while rest:
+                rest = rest[file.write(rest) :]
+        except OSError as error:
+            raise unwritable(error) from None
+
+    with file:
+        yield append
+
+
+@contextlib.contextmanager
+def trace_watch(path: Path, every: int | None) -> Iterator[Watch]:
+    """A watch that writes a row every so many records, or else ever more rarely."""
     headed = False
 
     def write(_count: int, result: Result) -> None:
@@ -49,22 +68,18 @@ def trace_watch(path: Path, every: int | None) -> Iterator[Watch]:
             # Names are identifiers, so none needs quotes or can pass for a spreadsheet formula.
             header = ",".join(names)
             text, headed = ("" if header.isascii() else "\ufeff") + f"{header}\n{text}", True
-        try:
-            rest = text.encode()
-            while rest:
-                rest = rest[file.write(rest) :]
-        except OSError as error:
-            raise unwritable(error) from None
+        append(text.encode())
 
-    with file:
+    with growing_file(path, "trace") as append:
         yield Watch(itertools.count(every, every) if every else thinning_counts(), write)
 
 
 def _cells(result: Result) -> Iterator[tuple[str, float | None]]:
-    for fact in _FACTS:
+    facts = _FACTS if result.memory is None else (*_FACTS, "memory")
+    for fact in facts:
         yield fact, getattr(result, fact)
     for name, value in result.x.items():
-        yield from entries(f"x.{name}" if name in _FACTS else name, value)
+        yield from entries(f"x.{name}" if name in facts else name, value)
     for place, constraint in enumerate(result.constraints):
-        for fact in ("slack", "price"):
+        for fact in filter(constraint.__contains__, ("slack", "price", "realised")):
             yield from entries(f"subject_to[{place}].{fact}", constraint[fact])

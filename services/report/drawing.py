@@ -18,6 +18,9 @@ from quasigrad.services.report.panels import Axis, Chart, Gauge, Gauges, Limits,
 COLOURS = ("#1f63b5", "#e08214", "#1b9470", "#8e5bb5", "#b8518b", "#6b7a1f", "#3aa6c9", "#8a5a3c")
 INK, MUTED, RULE, LIMIT = "#1c2430", "#5d6878", "#e4e8ee", "#c23b32"
 MOST_POINTS = 600  # in a series; a panel with many series gives each fewer
+# The share of an axis in which a spike counts as early. If it is logarithmic: 100 records of 10,000.
+_EARLY = {"linear": 0.15, "log": 0.5}
+_WIDE_RATIO = 8  # beyond it, the lowest values would lie on the axis
 _WIDTH, _HEIGHT = 5.4, 2.35
 _STYLE: dict[str, Any] = {
     "svg.fonttype": "none",
@@ -80,10 +83,13 @@ def _chart(axes: Axes, chart: Chart) -> None:
         if len(x) > 60 and look["linewidth"]:
             line.set_marker("")
         shown.append(y[np.isfinite(y)])
-        place = _place(x, chart.axis)
-        late = place >= place[0] + 0.15 * np.ptp(place) if len(x) and chart.axis.settles else True
-        settled.append(y[np.isfinite(y) & late])
-    values = np.concatenate(shown)
+        settled.append(y[np.isfinite(y) & _is_late(x, chart.axis)])
+    for band in chart.bands:
+        x, low, high = map(floats, band[1:])
+        axes.fill_between(x, low, high, color=list(colours(chart))[band.of], alpha=0.16, linewidth=0)
+        for kept in (shown, settled):  # early intervals are wide, so only the newest must be in view
+            kept += [end[np.isfinite(end)][-1:] for end in (low, high)]
+    values, late = np.concatenate(shown), np.concatenate(settled)
     axes.grid(axis="y")
     axes.margins(x=0.015)
     _horizontal_axis(axes, chart.axis)
@@ -100,8 +106,14 @@ def _chart(axes: Axes, chart: Chart) -> None:
         flat = max(10 ** np.ceil(np.log10(np.abs(values).max()) - 3), 1e-3)
         axes.set_yscale("symlog", linthresh=flat)
         axes.set_ylim(min(2 * values.min(), -flat / 3), max(2 * values.max(), 1.2 * flat))
+    elif chart.limits is None and len(late) and late.max() > _WIDE_RATIO * late.min() > 0:
+        axes.set_yscale("log")  # a mean forgets a spike only slowly, so cutting off the start is not enough
+        axes.set_ylim(late.min() / 1.5, 1.5 * min(values.max(), 2 * late.max()))
+        axes.yaxis.set_major_locator(
+            ticker.LogLocator(subs=(1, 3) if late.max() < 1e3 * late.min() else (1,))
+        )
     else:
-        axes.set_ylim(*_view(values, np.concatenate(settled), chart.limits))
+        axes.set_ylim(*_view(values, late, chart.limits))
         axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.minorticks_off()
     ticks = [tick for tick in axes.get_yticks() if axes.get_ylim()[0] <= tick <= axes.get_ylim()[1]]
@@ -125,6 +137,11 @@ def _horizontal_axis(axes: Axes, axis: Axis) -> None:
 
 def _place(x: Floats, axis: Axis) -> Floats:
     return np.log(np.maximum(x, 1)) if axis.scale == "log" else x
+
+
+def _is_late(x: Floats, axis: Axis) -> Any:
+    place = _place(x, axis)
+    return place >= place[0] + _EARLY[axis.scale] * np.ptp(place) if len(x) and axis.settles else True
 
 
 def _thinned(series: Series, axis: Axis, most: int) -> tuple[Floats, Floats]:

@@ -16,8 +16,10 @@ from quasigrad.penalties.frozen.solver import Frozen
 from quasigrad.problem.errors import QuasigradError
 from quasigrad.problem.evaluate import Floats
 from quasigrad.problem.model import Point, Problem
+from quasigrad.problem.native.struct import Arrays
+from quasigrad.stream.optimizer import Optimizer
 from quasigrad.stream.records import usable_rows
-from quasigrad.stream.result import History
+from quasigrad.stream.result import History, Interval
 
 SOLVING_SECONDS = 20.0
 _MOST_MOMENTS = 32
@@ -29,6 +31,11 @@ class Moment(NamedTuple):
     read: int  # records
     history: History
     x: Point
+    state: Arrays | None = None  # the optimizer's, if an interval is to be taken here
+
+    @property
+    def nbytes(self) -> int:
+        return self.history.rows.nbytes + sum(array.nbytes for array in (self.state or {}).values())
 
 
 class Verdict(NamedTuple):
@@ -52,10 +59,7 @@ class Moments:
         if self.kept and self.kept[-1].read == moment.read:
             return
         self.kept.append(moment)
-        if (
-            len(self.kept) > _MOST_MOMENTS
-            or sum(kept.history.rows.nbytes for kept in self.kept) > _MOST_BYTES
-        ):
+        if len(self.kept) > _MOST_MOMENTS or sum(kept.nbytes for kept in self.kept) > _MOST_BYTES:
             self.kept = self.kept[::-2][::-1]
             self._spacing = (self._place(moment.read) - self._place(1)) / len(self.kept)
 
@@ -86,6 +90,20 @@ class Sample:
         return moment._replace(history=history)
 
 
+def intervals(
+    optimizer: Optimizer, moments: Iterable[Moment], level: float, stop: Callable[[], bool], seconds: float
+) -> dict[int, Interval]:
+    """Those that this optimizer would have given, by count, for as many moments as there is time for."""
+    deadline, found = time.monotonic() + seconds, {}
+    for moment in moments:
+        if stop() or time.monotonic() > deadline or moment.state is None:
+            break
+        then = Optimizer(optimizer.problem, optimizer._seed)
+        then._fill({}, moment.state)
+        found[moment.read] = then.interval(level)
+    return dict(sorted(found.items()))
+
+
 def verdicts(
     problem: Problem, moments: Iterable[Moment], stop: Callable[[], bool], seconds: float
 ) -> list[Verdict]:
@@ -95,7 +113,7 @@ def verdicts(
     def is_over() -> bool:
         return stop() or time.monotonic() > deadline
 
-    for count, history, x in moments:
+    for count, history, x, _ in moments:
         if is_over():
             break
         if not len(history.rows):

@@ -3,15 +3,14 @@
 import html
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.services.cli.output import shortened
+from quasigrad.services.cli.output import Names, entries, interval_headings, paid_rows, shortened
 from quasigrad.services.report.drawing import colours, svg
 from quasigrad.services.report.panels import MOST_ROWS, Chart, Fact, Gauges, Section, number
-from quasigrad.services.report.standing import components
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -32,6 +31,7 @@ class Report:
     result: dict[str, Any]
     facts: Sequence[Fact]
     sections: Sequence[Section]
+    labels: Names = field(default_factory=dict)
 
     def write(self, path: Path) -> None:
         text = "\n".join(_page(self))
@@ -68,7 +68,7 @@ def _page(report: Report) -> Iterator[str]:
     yield from (
         f'<p class="note">{_text(section.note, 800)}</p>' for section in report.sections if section.note
     )
-    if tables := "".join(_tables(result)):
+    if tables := "".join(_tables(result, report.labels)):
         yield f'<h2>Final values</h2><div class="panels tables">{tables}</div>'
     yield "</main></html>"
 
@@ -84,30 +84,39 @@ def _fact(fact: Fact, mood: str = "") -> str:
 def _figure(panel: Chart | Gauges, section: str) -> str:
     title, legend, kind = _text(panel.title, 120), "", "gauges"
     if isinstance(panel, Chart):
-        entries = (
+        keys = (
             f'<span><i class="{series.style}" style="border-color: {colour}"></i>'
             f"{_text(series.label, 60)}</span>"
             for series, colour in zip(panel.series, colours(panel), strict=True)
             if series.label
         )
-        legend, kind = f'<div class="legend">{"".join(entries)}</div>', "chart"
+        legend, kind = f'<div class="legend">{"".join(keys)}</div>', "chart"
         title = f"<code>{title}</code>" if panel.is_formula else title
     caption = f"<small>{section}</small><h3>{title}</h3><p>{_text(panel.caption)}</p>{legend}"
     return f'<figure class="{kind}"><figcaption>{caption}</figcaption>{svg(panel)}</figure>'
 
 
-def _tables(result: dict[str, Any]) -> Iterator[str]:
+def _tables(result: dict[str, Any], labels: Names) -> Iterator[str]:
     if "times" not in result:
-        values = (entry for name, value in result["x"].items() for entry in components(name, value))
-        yield _table(("Variable", "Value"), ((name, number(value)) for name, value in values))
+        yield _table(("Variable", "Value", *interval_headings(result)), _variable_rows(result, labels))
     yield _table(("Constraint", "Slack", "Price"), _constraint_rows(result["constraints"]))
+    if "paid" in result:
+        rows = paid_rows(result)
+        yield _table(next(rows), rows)
     skipped = ((cause, f"{count:,}") for cause, count in result["skipped_by"].items() if count)
     yield _table(("Skipped for", "Count"), skipped)
 
 
+def _variable_rows(result: dict[str, Any], labels: Names) -> Iterator[tuple[str, ...]]:
+    for name, value in result["x"].items():
+        columns = (value, *result.get("interval", {}).get(name, ()))
+        for row in zip(*(entries(name, column, labels.get(name, ())) for column in columns), strict=True):
+            yield row[0][0], *(number(entry) for _, entry in row)
+
+
 def _constraint_rows(constraints: Iterable[dict[str, Any]]) -> Iterator[tuple[str, str, str]]:
     for constraint in constraints:
-        slacks = list(components(shortened(constraint["formula"], 100) + " ", constraint["slack"]))
+        slacks = list(entries(shortened(constraint["formula"], 100) + " ", constraint["slack"]))
         price = constraint["price"]
         prices = price if isinstance(price, list) else [price] * len(slacks)
         for (name, slack), price in zip(slacks, prices, strict=True):

@@ -30,6 +30,15 @@ class Series(NamedTuple):
     style: Style = "line"
 
 
+class Band(NamedTuple):
+    """A shaded range about the series at place `of` in its chart."""
+
+    of: int
+    x: Any
+    low: Any
+    high: Any
+
+
 class Limits(NamedTuple):
     """The allowed range. Unless `always` is set, an end that is far from the data is left out of view."""
 
@@ -48,6 +57,7 @@ class Chart:
     scale: Scale = "linear"
     unit: str = ""
     is_formula: bool = False
+    bands: Sequence[Band] = ()
 
 
 class Gauge(NamedTuple):

@@ -9,8 +9,9 @@ from quasigrad.penalties.control.model import ControlProblem, Limit
 from quasigrad.problem.constraints import Constraint
 from quasigrad.problem.evaluate import Floats
 from quasigrad.problem.model import Problem
-from quasigrad.services.cli.output import shortened
+from quasigrad.services.cli.output import entries, shortened
 from quasigrad.services.report.course import MOST_LINES, counted, objective
+from quasigrad.services.report.labels import entry_labels
 from quasigrad.services.report.page import Report
 from quasigrad.services.report.panels import (
     MOST_PANELS,
@@ -27,7 +28,6 @@ from quasigrad.services.report.panels import (
 )
 from quasigrad.services.report.standing import (
     common_limits,
-    components,
     formulas,
     sides,
     whole_profile,
@@ -65,18 +65,18 @@ def solve_report(content: Mapping[str, Any], origin: str, result: dict[str, Any]
         Section("Solution", ending),
         Section("Rounds", list(_rounds(rounds, result)), note * (len(rounds) < len(result["rounds"]))),
     ]
-    return Report("Solve", origin, formulas(problem.spec), result, facts, sections)
+    labels = entry_labels(problem) if isinstance(problem, Problem) else {}
+    return Report("Solve", origin, formulas(problem.spec), result, facts, sections, labels)
 
 
 def _variables(problem: Problem, x: dict[str, Any]) -> Chart | Gauges:
     if problem.size > MOST_PANELS:
         return whole_profile(problem, x)
-    entries = [
-        entry for name, value in x.items() for entry in components(shortened(name, _LABEL_WIDTH), value)
-    ]
+    labels = entry_labels(problem)
+    every = [entry for name, value in x.items() for entry in entries(name, value, labels.get(name, ()))]
     rows = [
-        Gauge(name, float(floats(value)), Limits(lower, upper))
-        for (name, value), lower, upper in zip(entries, problem.lower, problem.upper, strict=True)
+        Gauge(shortened(name, _LABEL_WIDTH), float(floats(value)), Limits(lower, upper))
+        for (name, value), lower, upper in zip(every, problem.lower, problem.upper, strict=True)
     ]
     return Gauges("Variables", "Each value against its bounds.", rows)
 

@@ -1,6 +1,6 @@
 """How a result's variables and constraints stand against their limits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +10,6 @@ from quasigrad.problem.evaluate import Floats, evaluate
 from quasigrad.problem.graph import Node
 from quasigrad.problem.model import Problem
 from quasigrad.services.report.panels import Axis, Chart, Limits, Series, floats
-
-
-def components(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, list):
-        yield from ((f"{name}[{at}]", entry) for at, entry in enumerate(value))
-    else:
-        yield name, value
 
 
 def formulas(spec: Any) -> list[str]:
@@ -67,5 +60,5 @@ def profile(title: str, values: Sequence[float], limits: Limits) -> Chart:
 
 
 def whole_profile(problem: Problem, x: dict[str, Any]) -> Chart:
-    values = np.hstack([floats(value) for value in x.values()]).tolist()
+    values = np.hstack([floats(value).ravel() for value in x.values()]).tolist()
     return profile("all variables, in the file's order", values, common_limits(problem.lower, problem.upper))

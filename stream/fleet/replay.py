@@ -4,12 +4,31 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from quasigrad.problem.model import Problem
+from quasigrad.stream.backtest import Backtest, Plan
 from quasigrad.stream.fleet.fleet import Fleet
 from quasigrad.stream.logs.batch import Batch, joined
+from quasigrad.stream.optimizer import Optimizer
 from quasigrad.stream.result import BEST_TO_WORST
 
 _NUMBERS_PER_BATCH = 2**22
 _RECORDS_PER_KEY = 256
+
+
+class BacktestFleet(Fleet):
+    """A `Backtest` for each key, for `replay_fleet`."""
+
+    def __init__(self, problem: Problem, seed: int, plan: Plan) -> None:
+        super().__init__(problem, seed)
+        self._plan = plan
+
+    def _new_member(self) -> Optimizer:
+        return Backtest(self.problem, self._seed, self._plan)
+
+    def _member_for(self, key: str | None, records: int) -> Optimizer | None:
+        if isinstance(member := super()._member_for(key, records), Backtest):
+            member.key = key
+        return member
 
 
 def replay_fleet(
