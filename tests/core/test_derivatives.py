@@ -55,6 +55,7 @@ def bodies_of(formulas):
             "data": {"e": "e", "d": ["f", "e", "g"]},
             "parameters": {"c": [0.3, -1.1, 0.6], "C": [[0.2, 0, 1], [-1, 0.5, 0.4], [0.1, 0.9, -0.3]]},
             "definitions": {"places": "floor(10 * d) % 3", "n": "places[0]"},
+            "method": {"name": "random-search"},  # which leaves conditions as they are written
         }
     )
     return problem, [constraint.excess.args[0].args[0] for constraint in problem.constraints]
