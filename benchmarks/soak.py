@@ -1,6 +1,7 @@
 """Long runs of a real daemon. Each exits with an error if what it checks does not hold.
 
 python benchmarks/soak.py kills [100]          SIGKILL at random moments under load; compare the final bits
+python benchmarks/soak.py damage [500]         harm a state folder's files; check each restart and repair
 python benchmarks/soak.py memory [100000000]   resident memory from a tenth of the records to all of them
 python benchmarks/soak.py updates [1000]       resident memory over structurally different updates
 """
@@ -20,6 +21,7 @@ from unittest.mock import patch
 
 import numpy as np
 import psutil
+from _damage import damage
 from daemon import COLUMNS, QUASIGRAD, Served, regression_rows, served
 
 from quasigrad.services.client import Client, DaemonTimeout
@@ -164,9 +166,14 @@ def require(condition: bool, failure: str) -> None:
 
 
 def main() -> None:
-    runs = {"kills": (kills, 100), "memory": (memory, 100_000_000), "updates": (updates, 1000)}
+    runs = {
+        "kills": (kills, 100),
+        "damage": (damage, 500),
+        "memory": (memory, 100_000_000),
+        "updates": (updates, 1000),
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("run", choices=runs, nargs="?", help="all three by default")
+    parser.add_argument("run", choices=runs, nargs="?", help="all by default")
     parser.add_argument("size", type=int, nargs="?")
     arguments = parser.parse_args()
     for name in [arguments.run] if arguments.run else runs:

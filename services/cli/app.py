@@ -12,7 +12,19 @@ from typing import Annotated
 import typer
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.services.cli import bridge, check, init, remote, replay, serve, solve, sweep, tune, watch
+from quasigrad.services.cli import (
+    bridge,
+    check,
+    init,
+    remote,
+    replay,
+    serve,
+    solve,
+    state,
+    sweep,
+    tune,
+    watch,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -56,6 +68,7 @@ app.command()(remote.status)
 app.command()(remote.update)
 app.command()(watch.watch)
 app.command()(serve.keygen)
+app.add_typer(state.app, name="state")
 app.add_typer(bridge.app, name="bridge")
 
 

@@ -16,8 +16,9 @@ from typing import TypeVar
 from quasigrad.problem.errors import QuasigradError, StateError
 from quasigrad.services.daemon.limits import QUEUE_BYTES, QUEUE_INPUTS, QUEUE_SECONDS
 from quasigrad.services.daemon.log import log
+from quasigrad.stream.journal.errors import InDoubt
 from quasigrad.stream.journal.inputs import Input, Refusal
-from quasigrad.stream.journal.reader import Entry
+from quasigrad.stream.journal.layout import Entry
 from quasigrad.stream.journal.state import Answer, StreamState
 from quasigrad.stream.journal.writer import Journal
 
@@ -192,7 +193,7 @@ class Pipeline:
             try:
                 future.result()
             except StateError as error:
-                self._fail(group, str(error), now)
+                self._fail(group, error, now)
             else:
                 self.commits += 1
                 self._stored += group
@@ -210,16 +211,27 @@ class Pipeline:
                 size += group[-1].size
             self._writing = (group, self._writer.submit(_write, journal, group))
 
-    def _fail(self, group: list[Job], cause: str, now: float) -> None:
+    def _fail(self, group: list[Job], error: StateError, now: float) -> None:
+        cause = str(error)
         log(logging.ERROR, "storage_failed", f"{cause}. Inputs are refused or held back until it can be")
         self.storage_error, self._retry_at = cause, now + _RETRY_SECONDS
         jobs = [*group, *self._unstored]
         self._unstored = deque(job for job in jobs if job.keep_trying)
-        for job in jobs:
+        for index, job in enumerate(jobs):
             if job.content is None:
                 self._stored.append(job)
             elif not job.keep_trying:
-                self._finish(job, Refusal("storage", f"not stored: {cause}"))
+                in_doubt = isinstance(error, InDoubt) and index < len(group)
+                self._finish(
+                    job, _doubt(job, cause) if in_doubt else Refusal("storage", f"not stored: {cause}")
+                )
+
+
+def _doubt(job: Job, cause: str) -> Refusal:
+    """An input with a number can be resent whatever became of it, so its sender need not know."""
+    is_numbered = job.content is not None and "source" in job.content.header
+    message = f"unknown whether stored: {cause}. It is not in force now, but may be after a restart"
+    return Refusal("storage" if is_numbered else "unknown", message)
 
 
 def _write(journal: Journal, group: list[Job]) -> None:

@@ -11,7 +11,9 @@ from quasigrad.problem.errors import QuasigradError, StateError
 from quasigrad.problem.model import Problem
 from quasigrad.services.daemon.limits import UPDATABLE
 from quasigrad.services.daemon.log import log
+from quasigrad.stream.journal.errors import Damaged
 from quasigrad.stream.journal.inputs import Input
+from quasigrad.stream.journal.layout import LOST
 from quasigrad.stream.journal.reader import JournalReader
 from quasigrad.stream.journal.state import StreamState
 from quasigrad.stream.journal.writer import Journal
@@ -34,8 +36,11 @@ def recover(problem: Problem, seed: int, journal: Journal | None) -> StreamState
         redone = 0
         for entry in reader.inputs(through, journal.last_id):
             redone += 1
-            for _ in state.reapply(Input.from_entry(entry), lambda: _SLICE):
-                pass
+            if entry.kind == LOST:
+                raise Damaged(
+                    journal.folder, "the newest checkpoint is damaged, and inputs before it are lost"
+                )
+            state.redo(entry)
     facts = {"sequence": state.sequence, "revision": state.optimizer.revision, "entries_redone": redone}
     log(logging.INFO, "state_restored", f"restored the state in {journal.folder}", **facts)
     if seed != state.seed:
@@ -52,7 +57,7 @@ def recover(problem: Problem, seed: int, journal: Journal | None) -> StreamState
 
 def _newest_checkpoint(reader: JournalReader) -> tuple[StreamState, int]:
     checkpoint, through = reader.newest_checkpoint()
-    if through < reader.checkpoints()[-1][1]:
+    if through != reader.checkpoints()[-1][1]:
         log(logging.WARNING, "checkpoint_damaged", "the newest checkpoint is damaged; using an earlier one")
     try:
         return StreamState.restore(checkpoint), through

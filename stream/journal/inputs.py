@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from quasigrad.problem.errors import QuasigradError
-from quasigrad.stream.journal.reader import Entry
+from quasigrad.stream.journal.layout import Entry
 from quasigrad.stream.journal.records import Records, decode_records
 
 MOST_SOURCES = 100_000
@@ -36,7 +36,14 @@ class Input:
         self.steps = self.header.get("count", 0) if self.records is None else len(self.records)
 
     def entry(self) -> Entry:
-        return Entry(self.kind, self.time, self.header, self.records.encoded() if self.records else b"")
+        body = self.records.encoded() if self.records else b""
+        return Entry(self.kind, self.time, self.header, body, steps=self.steps)
+
+    def first(self, count: int) -> "Input":
+        """The same input, with only its first records or steps."""
+        if self.records is None:
+            return Input(self.kind, self.time, self.header | {"count": count})
+        return Input(self.kind, self.time, self.header, self.records.first(count))
 
     @classmethod
     def from_entry(cls, entry: Entry) -> Self:
@@ -49,12 +56,17 @@ class Sources:
 
     def __init__(self, listed: Iterable[list[Any]] = ()) -> None:
         self._last = OrderedDict((name, (seq, time)) for name, seq, time in listed)  # Longest silent first.
+        self._heard_since_loss: set[str] | None = None
 
     def __len__(self) -> int:
         return len(self._last)
 
     def listed(self) -> list[list[Any]]:
         return [[name, *last] for name, last in self._last.items()]
+
+    def excuse_gaps(self) -> None:
+        """Inputs were lost here, so each source's next one may skip the numbers that those had."""
+        self._heard_since_loss = set()
 
     def has_applied(self, item: Input) -> bool:
         return "source" in item.header and item.header["seq"] < self._next_seq(item.header["source"])
@@ -65,7 +77,8 @@ class Sources:
         if source is None:
             return
         expected = self._next_seq(source)
-        if item.header["seq"] != expected:
+        is_excused = self._heard_since_loss is not None and source not in self._heard_since_loss
+        if item.header["seq"] < expected or (item.header["seq"] > expected and not is_excused):
             message = f"source {source!r} sent seq {item.header['seq']}, but its next is {expected}"
             raise Refusal("gap", message, next_seq=expected)
         if expected == 1 and len(self) >= MOST_SOURCES:
@@ -77,6 +90,8 @@ class Sources:
         if (source := item.header.get("source")) is not None:
             self._last[source] = (item.header["seq"], item.time)
             self._last.move_to_end(source)
+            if self._heard_since_loss is not None:
+                self._heard_since_loss.add(source)
             if len(self) > MOST_SOURCES:
                 self._last.popitem(last=False)
 

@@ -9,6 +9,7 @@ import polars as pl
 
 from quasigrad.problem.errors import suggestion
 from quasigrad.stream.journal.inputs import Input, Refusal, Sources
+from quasigrad.stream.journal.layout import LOST
 from quasigrad.stream.journal.reader import JournalReader
 from quasigrad.stream.journal.records import JsonRecords, Records
 from quasigrad.stream.logs.batch import Batch, Request
@@ -39,13 +40,15 @@ def read_state_folder(folder: Path, request: Request) -> Iterator[Batch]:
 
 def _applied(folder: Path, request: Request) -> Iterator[_Part]:
     with closing(JournalReader(folder)) as reader:
-        start, through = reader.oldest_checkpoint()
-        if through:
-            request.note("pruned", f"the first {start.header['sequence']:,} inputs are no longer kept.")
-        sources, last = Sources(start.header["sources"]), reader.last_id()
+        through, last = reader.first_id() - 1, reader.last_id()
+        sources = _sources_after(through, reader, request)
         # Whether a `tell` used up its number shows only when the same number comes again, on records.
         doubtful: set[str | None] = set()
         for done, entry in enumerate(reader.inputs(through, last), 1):
+            if entry.kind == LOST:
+                request.note("lost", "some inputs were lost to damage, and are left out.")
+                sources.excuse_gaps()
+                continue
             item, source = Input.from_entry(entry), entry.header.get("source")
             try:
                 sources.check_turn(item)
@@ -60,6 +63,18 @@ def _applied(folder: Path, request: Request) -> Iterator[_Part]:
                 )
             if item.records:
                 yield item.records, [item.time] * item.steps, done / (last - through)
+
+
+def _sources_after(through: int, reader: JournalReader, request: Request) -> Sources:
+    start, covered = next(reader.sound_checkpoints(), (None, None))
+    if start is None or covered != through:  # The checkpoint for the oldest inputs is damaged.
+        request.note("pruned", "the oldest checkpoint is lost, so earlier inputs may be no longer kept.")
+        sources = Sources()
+        sources.excuse_gaps()
+        return sources
+    if start.header["sequence"]:
+        request.note("pruned", f"the first {start.header['sequence']:,} inputs are no longer kept.")
+    return Sources(start.header["sources"])
 
 
 def _joined(parts: Iterator[_Part]) -> Iterator[_Part]:

@@ -107,6 +107,9 @@ class JsonRecords:
     def encoded(self) -> bytes:
         return self._text or orjson.dumps(self.items)
 
+    def first(self, count: int) -> "JsonRecords":
+        return JsonRecords(self.items[:count])
+
     def rows(self, columns: Sequence[str], start: int, stop: int) -> Rows:
         """Some of the records as rows, with NaN for whatever is not a number."""
         items = self.items[start:stop]
@@ -201,6 +204,10 @@ class RowBlock:
 
     def encoded(self) -> Frame:
         return self._frame
+
+    def first(self, count: int) -> "RowBlock":
+        labels = {name: values[:count] for name, values in self._labels.items()}
+        return RowBlock(encode_block(self._rows[:count], self.columns, labels))
 
     def names(self) -> Iterator[str]:
         return chain(self.columns, self._labels)

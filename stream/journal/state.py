@@ -13,11 +13,12 @@ from quasigrad.problem.model import Problem
 from quasigrad.stream.fleet.fleet import Fleet
 from quasigrad.stream.fleet.keys import key_of
 from quasigrad.stream.journal.inputs import Input, Sources
-from quasigrad.stream.journal.reader import CHECKPOINT, Entry
+from quasigrad.stream.journal.layout import CHECKPOINT, Entry
 from quasigrad.stream.journal.records import JsonRecords
 from quasigrad.stream.optimizer import Optimizer
 
 _KINDS = ("records", "step", "update", "ask", "tell", "adopt")
+_SLICE = 2**14
 
 Answer = dict[str, Any]
 Key = str | None  # None stands for the lone optimizer, or for a fleet as a whole.
@@ -142,6 +143,11 @@ class StreamState:
             item.prepared = self.optimizer.prepare(**item.header["changes"])
         with suppress(QuasigradError):
             yield from self.apply(item, slice_size)
+
+    def redo(self, entry: Entry) -> None:
+        """`reapply`, all at once."""
+        for _ in self.reapply(Input.from_entry(entry), lambda: _SLICE):
+            pass
 
     def _advance(self, item: Input, start: int, stop: int) -> None:
         if item.records is None:

@@ -6,7 +6,8 @@ from contextlib import closing
 import pytest
 
 from quasigrad.problem.errors import StateError
-from quasigrad.stream.journal.reader import Entry, JournalReader
+from quasigrad.stream.journal.layout import Entry
+from quasigrad.stream.journal.reader import JournalReader
 from quasigrad.stream.journal.writer import Journal
 
 LARGE = os.urandom(100_000)
@@ -44,7 +45,7 @@ def test_a_second_writer_is_refused_until_the_first_closes(tmp_path):
 @pytest.mark.parametrize("opener", [Journal, JournalReader])
 @pytest.mark.parametrize(
     ("statement", "message"),
-    [("PRAGMA user_version = 2", "version 2.*upgrade"), ("PRAGMA application_id = 7", "not a quasigrad")],
+    [("PRAGMA user_version = 3", "version 3.*upgrade"), ("PRAGMA application_id = 7", "not a quasigrad")],
 )
 def test_a_newer_or_foreign_database_is_refused(tmp_path, opener, statement, message):
     Journal(tmp_path).close()
