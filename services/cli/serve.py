@@ -3,6 +3,8 @@
 import math
 import os
 import re
+import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -73,9 +75,11 @@ def serve(
     retained_bytes = _size(retain)
 
     from quasigrad.services.daemon import main
+    from quasigrad.services.daemon.endpoints import AddressUnavailable
     from quasigrad.services.daemon.messages import Permission
     from quasigrad.services.daemon.security import Security
     from quasigrad.services.daemon.solves import Schedule
+    from quasigrad.stream.journal.errors import PASSING_ERRNOS, Unavailable
 
     allowed = {Permission.FEED: may_feed, Permission.UPDATE: may_update, Permission.READ: may_read}
     options = main.Options(
@@ -90,7 +94,14 @@ def serve(
         heartbeat=heartbeat,
         schedule=Schedule(solve_every or (_CERTIFY_SECONDS if certify or adopt else None), adopt),
     )
-    main.serve(options)
+    try:
+        main.serve(options)
+    except (AddressUnavailable, Unavailable, OSError) as error:
+        if isinstance(error, OSError) and error.errno not in PASSING_ERRNOS:
+            raise
+        with suppress(OSError):  # The log may lie on the same full disk.
+            print(f"error: {error}", file=sys.stderr)
+        raise typer.Exit(os.EX_TEMPFAIL) from None
 
 
 def _size(text: str) -> int:

@@ -1,5 +1,6 @@
 """Which addresses the daemon may listen on, and binding one without taking it from another program."""
 
+import errno
 import ipaddress
 import re
 import socket
@@ -9,9 +10,19 @@ from pathlib import Path
 import zmq
 
 from quasigrad.problem.errors import QuasigradError
+from quasigrad.stream.journal.errors import PASSING_ERRNOS
 from quasigrad.stream.journal.writer import hold_lock
 
 _ADDRESS = re.compile(r"(?P<host>\[[^\]]+\]|[\w.*-]+):(?P<port>\*|[0-9]{1,5})")
+
+
+class AddressUnavailable(QuasigradError):
+    """Listening failed for a cause that may pass: the address is in use, or its interface is not up yet."""
+
+
+def listening_error(place: str, number: int | None, cause: object) -> QuasigradError:
+    may_pass = number in (errno.EADDRINUSE, errno.EADDRNOTAVAIL, errno.ENODEV, *PASSING_ERRNOS)
+    return (AddressUnavailable if may_pass else QuasigradError)(f"{place}: cannot listen there: {cause}")
 
 
 def split_address(address: str) -> tuple[str, int] | None:
@@ -62,8 +73,8 @@ def bind(listener: "zmq.Socket[bytes]", option: str, endpoint: str, resources: E
         listener.ipv6 = endpoint.startswith("tcp://[")
         listener.bind(endpoint)
     except (OSError, zmq.ZMQError) as error:
-        cause = zmq.strerror(error.errno) if error.errno else error
-        raise QuasigradError(f"{option} {endpoint}: cannot listen there: {cause}") from None
+        cause = zmq.strerror(error.errno or 0) if isinstance(error, zmq.ZMQError) else error.strerror or error
+        raise listening_error(f"{option} {endpoint}", error.errno, cause) from None
     return listener.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
@@ -73,7 +84,7 @@ def _claim(path: Path, resources: ExitStack) -> None:
         raise OSError("the path exists and is not a socket")
     lock = hold_lock(Path(f"{path}.lock"))
     if lock is None:
-        raise OSError("another daemon is using the path")
+        raise OSError(errno.EADDRINUSE, "another daemon is using the path")
     resources.enter_context(lock)
     with socket.socket(socket.AF_UNIX) as probe:
         probe.settimeout(1)
@@ -81,4 +92,4 @@ def _claim(path: Path, resources: ExitStack) -> None:
             probe.connect(str(path))
         except (FileNotFoundError, ConnectionRefusedError):
             return
-    raise OSError("another program is listening on the path")
+    raise OSError(errno.EADDRINUSE, "another program is listening on the path")

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from quasigrad.problem.errors import QuasigradError
 from quasigrad.services.daemon.core import Core
-from quasigrad.services.daemon.endpoints import is_loopback, join_address, split_address
+from quasigrad.services.daemon.endpoints import is_loopback, join_address, listening_error, split_address
 
 _COUNTERS = {
     "records": "Records used.",
@@ -50,7 +50,7 @@ def serve_metrics(address: str, may_be_public: bool, resources: ExitStack) -> tu
     try:
         server, _ = start_http_server(port, host, registry)
     except OSError as error:
-        raise QuasigradError(f"--metrics {address}: cannot listen there: {error.strerror}") from None
+        raise listening_error(f"--metrics {address}", error.errno, error.strerror) from None
     resources.callback(server.server_close)
     resources.callback(server.shutdown)
     return registry, f"http://{join_address(host, server.server_port)}/metrics"

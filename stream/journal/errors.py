@@ -9,7 +9,7 @@ from pathlib import Path
 
 from quasigrad.problem.errors import StateError
 
-_PASSING_ERRNOS = (
+PASSING_ERRNOS = (
     errno.ENOSPC,
     errno.EDQUOT,
     errno.EFBIG,
@@ -48,7 +48,7 @@ def storage_errors(folder: Path, verb: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        kind = Unavailable if error.errno in _PASSING_ERRNOS else StateError
+        kind = Unavailable if error.errno in PASSING_ERRNOS else StateError
         raise kind(f"{folder}: cannot be {verb}: {error.strerror or error}") from error
     except (sqlite3.Error, UnicodeDecodeError) as error:  # SQLite's message may quote a damaged schema.
         if sqlite_name(error).startswith(_PASSING_IN_SQLITE):
