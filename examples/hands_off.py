@@ -46,7 +46,7 @@ class Dryer:
 def follow(control, dryer):
     """Put each published trial setting into force, until the daemon stops."""
     with suppress(DaemonTimeout), Client(control, timeout=60) as client:
-        for result in client.subscribe():
+        for result in client.subscribe(latest=True):
             dryer.trial = result["trial"]
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
 from typing import TYPE_CHECKING, Any, Self
 
 import orjson
@@ -10,9 +11,10 @@ import zmq
 
 from quasigrad.problem.errors import QuasigradError
 from quasigrad.services.daemon.batches import batches, exact_json
-from quasigrad.services.daemon.connection import Connection, DaemonError, DaemonTimeout, milliseconds
+from quasigrad.services.daemon.connection import Connection, DaemonError, DaemonTimeout
 from quasigrad.services.daemon.keys import public_key, use_key_pair
 from quasigrad.services.daemon.limits import CONTROL_ENDPOINT
+from quasigrad.services.daemon.subscription import Subscription
 
 if TYPE_CHECKING:
     from quasigrad.stream.result import Interval
@@ -157,25 +159,25 @@ class Client:
         answer = self._call("solve", method=method, adopt=adopt, key=key)
         return {**answer["result"], "certificate": answer["certificate"], "adopted": answer["adopted"]}
 
-    def subscribe(self, topic: str = "iterate") -> Iterator[dict[str, Any]]:
+    def subscribe(self, topic: str = "iterate", *, latest: bool = False) -> Iterator[dict[str, Any]]:
         """The current result, and then each one published, heartbeats included.
 
-        `topic` may also be "iterate/KEY/" for one key of a fleet, or "event". If the daemon falls silent
-        and does not answer either, this raises `DaemonTimeout`.
+        With `latest`, results that were overtaken while the caller was busy are skipped, key by key. Use it
+        to act on results. `topic` may also be "iterate/KEY/" for one key of a fleet, or "event". If the
+        daemon falls silent and does not answer either, this raises `DaemonTimeout`.
         """
-        daemon = self.status()["daemon"]
-        with self._open(zmq.SUB, self._reachable(daemon["publish"])) as socket:
-            socket.subscribe(topic)
-            while True:
-                if socket.poll(milliseconds(min(self._timeout, 3 * daemon["heartbeat"]))):
-                    published, text = socket.recv_multipart()
-                    # ZeroMQ matches by prefix, which would give the key "a/b" to a subscriber of "a".
-                    if not re.fullmatch("iterate/.+/", topic, re.DOTALL) or published == topic.encode():
-                        yield orjson.loads(text)
-                elif (moved := self.status()["daemon"])["publish"] != daemon["publish"]:
-                    socket.disconnect(self._reachable(daemon["publish"]))
-                    socket.connect(self._reachable(moved["publish"]))
-                    daemon = moved
+        if latest and not topic.startswith("iterate"):
+            raise QuasigradError(
+                "latest=True is for results: events are not repeated, so none may be skipped"
+            )
+        subscription = Subscription(
+            lambda bound, room: self._open(zmq.SUB, self._reachable(bound), room),
+            lambda: self.status()["daemon"],
+            topic,
+            self._timeout,
+        )
+        with closing(subscription):
+            yield from map(orjson.loads, subscription.newest() if latest else subscription.each())
 
     def _call(self, op: str, **fields: Any) -> dict[str, Any]:
         self.flush()  # So that the request takes effect after what was sent before it.
@@ -189,10 +191,12 @@ class Client:
         host = self._endpoint.rpartition(":")[0] if self._endpoint.startswith("tcp:") else "tcp://127.0.0.1"
         return f"{host}:{everywhere[1]}"
 
-    def _open(self, kind: int, endpoint: str) -> "zmq.Socket[bytes]":
+    def _open(self, kind: int, endpoint: str, room: int | None = None) -> "zmq.Socket[bytes]":
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
         try:
             socket.linger = 0
+            if room is not None:
+                socket.rcvhwm = room
             socket.immediate = kind == zmq.DEALER  # No request waits here for a daemon that comes later.
             socket.ipv6 = "[" in endpoint
             # A subscriber never writes, so only this shows it that the daemon's machine has restarted.
