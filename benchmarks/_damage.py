@@ -25,7 +25,7 @@ from quasigrad.stream.journal.verify import verify
 from quasigrad.stream.journal.writer import Journal
 from quasigrad.stream.readings.whole import Records
 
-FILES = ("journal.sqlite-wal", "journal.sqlite", "blocks", "progress", "journal.sqlite-shm", "lock")
+FILES = ("journal.sqlite-wal", "journal.sqlite", "blocks", "journal.progress", "journal.sqlite-shm", "lock")
 FILE_WEIGHTS = (6, 6, 4, 2, 1, 0.2)
 HARMS = ("flip", "flip", "flip", "cut", "delete")
 BATCH_SIZES = (1, 3, 20, 100, 400)  # In a row of the table, in its overflow pages, and in a block file.
@@ -82,7 +82,9 @@ def harm(folder: Path, rng: random.Random) -> tuple[str, str]:
     kind, at = rng.choice(HARMS) if size else "delete", rng.randrange(size or 1)
     if kind == "flip":
         content = bytearray(path.read_bytes())
-        if path.name.startswith("journal") and rng.random() < 0.5:  # Most bytes are bodies. Aim at structure.
+        if (
+            path.name.startswith("journal.sqlite") and rng.random() < 0.5
+        ):  # Most bytes are bodies. Aim at structure.
             first, stride = (32, 4120) if path.name.endswith("wal") else (0, 4096)
             page = rng.choice((0, rng.randrange(first, size, stride)))
             at = min(size - 1, page + rng.randrange(rng.choice((40, 128))))

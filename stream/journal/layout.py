@@ -15,9 +15,10 @@ FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"QGRD")
 PAGE_BYTES = 4096
 
-DATABASE, WAL, PROGRESS, BLOCKS, LOCK = "journal.sqlite", "journal.sqlite-wal", "progress", "blocks", "lock"
+DATABASE, WAL, PROGRESS = "journal.sqlite", "journal.sqlite-wal", "journal.progress"
+BLOCKS, LOCK = "blocks", "lock"
 CONTENTS = (DATABASE, WAL, f"{DATABASE}-shm", PROGRESS, BLOCKS)
-INCOMING = "incoming"  # A rebuilt journal that is not yet in place.
+INCOMING = "journal.incoming"  # A rebuilt journal that is not yet in place.
 
 CHECKPOINT = "checkpoint"
 LOST = "lost"  # Ends a run of entries that a repair could not read, and that held inputs.

@@ -1,8 +1,8 @@
 """Replacing a state folder's journal with a new one, so that no crash loses either.
 
-The new one is written in `incoming.partial`, and renamed `incoming` when it is complete. The old files then
-move to `outgoing`, which becomes a folder under `aside`, and the new files take their place. Which of these
-names exist shows how far that got.
+The new one is written in `journal.incoming.partial`, which loses its suffix when it is complete. The old
+files then move to `journal.outgoing`, which becomes a folder under `aside`, and the new files take their
+place. Which of these names exist shows how far that got.
 """
 
 import dataclasses
@@ -17,18 +17,18 @@ from pathlib import Path
 from quasigrad.problem.errors import StateError
 from quasigrad.stream.journal.errors import storage_errors
 from quasigrad.stream.journal.inputs import Input
-from quasigrad.stream.journal.layout import BLOCKS, CONTENTS, INCOMING, LOCK, Entry, sync
+from quasigrad.stream.journal.layout import CONTENTS, INCOMING, LOCK, Entry, block_numbers, sync
 from quasigrad.stream.journal.reader import is_state_folder
 from quasigrad.stream.journal.writer import Journal, hold_lock
 
-_PARTIAL, _OUTGOING, _ASIDE = f"{INCOMING}.partial", "outgoing", "aside"
+_PARTIAL, _OUTGOING, _ASIDE = f"{INCOMING}.partial", "journal.outgoing", "aside"
 _GROUP_BYTES, _GROUP_ENTRIES = 8 * 2**20, 10_000
 
 
 @contextmanager
 def alone_in(folder: Path) -> Iterator[None]:
     with storage_errors(folder, "rebuilt"):
-        if not (is_state_folder(folder) or (folder / BLOCKS).is_dir() or (folder / INCOMING).is_dir()):
+        if not (is_state_folder(folder) or block_numbers(folder) or (folder / INCOMING).is_dir()):
             raise StateError(f"{folder}: is not a state folder")
         is_new = not (folder / LOCK).exists()
         if (lock := hold_lock(folder / LOCK)) is None:

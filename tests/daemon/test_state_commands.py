@@ -122,7 +122,7 @@ def test_a_bad_bit_that_has_a_good_copy_costs_nothing(folder):
     assert_same(restored(folder), unbroken(ROWS[:200], BOUND, ROWS[200:]))
 
 
-@pytest.mark.parametrize("name", ["journal.sqlite", "journal.sqlite-wal", "progress"])
+@pytest.mark.parametrize("name", ["journal.sqlite", "journal.sqlite-wal", "journal.progress"])
 @pytest.mark.parametrize("harm", [os.unlink, lambda path: os.truncate(path, 0)], ids=["deleted", "emptied"])
 def test_a_lost_file_is_refused_and_nothing_is_deleted(folder, name, harm):
     def files():
@@ -135,7 +135,7 @@ def test_a_lost_file_is_refused_and_nothing_is_deleted(folder, name, harm):
         Journal(folder)
     assert verify(folder).faults and files() == before
     account = repair(folder)
-    assert account.end_is_known == (name != "progress")
+    assert account.end_is_known == (name != "journal.progress")
     if name == "journal.sqlite-wal":
         assert [(loss.records, loss.other_inputs) for loss in account.losses] == [(10_000, 1)]
         assert restored(folder)["records"] == 0
@@ -243,6 +243,15 @@ def test_a_whole_folder_is_left_alone_and_another_is_no_state_folder(folder, tmp
     assert [path.name for path in tmp_path.iterdir()] == ["state"]
 
 
+def test_a_repair_of_the_wrong_folder_touches_nothing(tmp_path):
+    names = ["blocks", "incoming", "outgoing", "progress"]
+    for name in names:
+        (tmp_path / name).mkdir()
+    with pytest.raises(StateError, match="not a state folder"):
+        repair(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == names
+
+
 def test_a_backup_under_load_is_a_state_that_the_daemon_had(tmp_path):
     problem, enough = tmp_path / "problem.toml", threading.Event()
     problem.write_text(CONTRACT.read_text() + "[stream]\nhistory = 64\n")
@@ -328,7 +337,7 @@ def test_a_killed_folder_of_version_1_is_verified_copied_repaired_and_raised_to_
     rewound, emptied, flipped = (shutil.copytree(folder, tmp_path / name) for name in "abc")
     whole = restored(folder)
     assert whole["records"] == 5100 and restored(tmp_path / "copy") == restored(folder) == whole
-    assert (folder / "progress").exists() and verify(folder).faults == []
+    assert (folder / "journal.progress").exists() and verify(folder).faults == []
     assert rewind(rewound, 50).sequence == restored(rewound)["records"] == 50
 
     (emptied / "journal.sqlite-wal").unlink()
