@@ -72,19 +72,14 @@ class Row(NamedTuple):
     def totals(self) -> Totals | None:
         return None if self.steps is None or self.others is None else Totals(self.steps, self.others)
 
-    def due_seal(self) -> int:
-        """A checksum of the numbers, which `checksum` leaves out."""
-        through = -1 if self.through is None else self.through
-        sizes = (self.size, self.checksum, self.written, self.steps, self.others)
-        return zlib.crc32(_SEALED.pack(self.id, self.time, through, *sizes))
-
     def has_sound_numbers(self) -> bool:
+        counts = (self.size, self.checksum, self.written, *(self.totals or Totals()))
         try:
-            if (self.steps, self.others, self.seal) != (None, None, None):
-                return self.seal == self.due_seal()
-            self._replace(steps=0, others=0).due_seal()  # With no seal, they can at least be numbers.
+            due = seal(self.id, self.time, self.through, *counts)
         except struct.error:
             return False
+        if (self.steps, self.others, self.seal) != (None, None, None):
+            return self.totals is not None and self.seal == due
         if self.through is None:
             return self.kind != CHECKPOINT.encode()
         return self.kind == CHECKPOINT.encode() and 0 <= self.through < self.id
@@ -122,6 +117,11 @@ def missing_entry(folder: Path, id: int) -> Damaged:
 
 def checksum(kind: bytes, header: bytes, body: bytes | memoryview) -> int:
     return zlib.crc32(body, zlib.crc32(kind + header))
+
+
+def seal(id: int, time: float, through: int | None, *counts: int) -> int:
+    """A checksum of a row's numbers, which `checksum` leaves out."""
+    return zlib.crc32(_SEALED.pack(id, time, -1 if through is None else through, *counts))
 
 
 def block_path(folder: Path, number: int) -> Path:

@@ -31,6 +31,7 @@ from quasigrad.stream.journal.layout import (
     block_path,
     checksum,
     has_bytes,
+    seal,
     sync,
 )
 from quasigrad.stream.journal.progress import Mark, Progress, read_mark
@@ -61,7 +62,7 @@ ALTER TABLE entries ADD COLUMN seal INTEGER;
 PRAGMA user_version = 2;
 COMMIT;
 """
-_INSERT = "INSERT INTO entries VALUES (?,?,CAST(? AS TEXT),CAST(? AS TEXT),?,?,?,?,?,?,?,?,?,?)"
+_INSERT = "INSERT INTO entries VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?)"
 # After any other failure, the whole commit may lie in SQLite's log, where a restart would find it.
 _BEFORE_THE_COMMIT = ("SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_BUSY", "SQLITE_READONLY")
 
@@ -153,24 +154,15 @@ class Journal:
                 if self._progress.is_behind:
                     self._progress.move(mark, at_once=True)
                 for id, entry in enumerate(entries, first):
-                    kind, header, size = entry.kind.encode(), orjson.dumps(entry.header), len(entry.body)
+                    header, size = orjson.dumps(entry.header), len(entry.body)
                     written, totals = written + _ROW_OVERHEAD + len(header) + size, totals.after(entry)
                     place = self._blocks.write(entry.body) if size >= _LARGE_BODY else (None, None)
-                    body, check = entry.body if place[0] is None else None, checksum(kind, header, entry.body)
-                    row = Row(
-                        id,
-                        entry.time,
-                        kind,
-                        header,
-                        entry.through,
-                        *place,
-                        size,
-                        check,
-                        written,
-                        body,
-                        *totals,
+                    numbers = (size, checksum(entry.kind.encode(), header, entry.body), written)
+                    facts = (id, entry.time, entry.kind, header.decode(), entry.through, *place, *numbers)
+                    body = entry.body if place[0] is None else None
+                    rows.append(
+                        (*facts, body, *totals, seal(id, entry.time, entry.through, *numbers, *totals))
                     )
-                    rows.append((*row[:-1], row.due_seal()))
                 self._blocks.sync()
                 self._commit(rows)
             except (OSError, sqlite3.Error):  # Not InDoubt, whose commit would need its bodies.
