@@ -16,7 +16,6 @@ from quasigrad.problem.native.library import Entry
 from quasigrad.problem.native.struct import Arrays, Floats, Struct
 
 _ADVANCE = Entry("quasigrad.estimators.outlet", "advance")
-BOOK_TRAIL = Entry("quasigrad.estimators.outlet", "book_trail")
 
 
 class Paid(NamedTuple):

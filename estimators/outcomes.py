@@ -5,6 +5,7 @@ limits are then functions of the outcomes' means alone.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from quasigrad.problem import graph
 from quasigrad.problem.codegen import Module
 from quasigrad.problem.evaluate import Floats, evaluate
 from quasigrad.problem.graph import Node
-from quasigrad.problem.lowering import Lowered
+from quasigrad.problem.lowering import Lowered, lower
 
 
 class Outcomes:
-    def __init__(self, lowered: Lowered, constants: Floats, relations: Sequence[str]) -> None:
+    def __init__(self, roots: Sequence[Node], size: int, constants: Floats, relations: Sequence[str]) -> None:
+        lowered = _lower_exactly(roots, size)
         ties: dict[Node, Node] = {}
         for tie in lowered.ties:  # a mean inside a mean is that of the outcomes so far
             ties[tie.variable] = graph.substitute([tie.value], ties)[0]
@@ -33,8 +35,9 @@ class Outcomes:
             self.size += node.size
             return places[node]
 
-        self.formulas = graph.rewrite(lowered.outer, pooled, lambda node: graph.AVERAGE in node.reads)
-        self.sides = list(map(_held_side, self.formulas[1:], relations))
+        sides = list(map(_held_side, lowered.outer[1:], relations))
+        both = graph.rewrite([*lowered.outer, *sides], pooled, lambda node: graph.AVERAGE in node.reads)
+        self.formulas, self.sides = both[: len(lowered.outer)], both[len(lowered.outer) :]
         self.bodies = graph.substitute([tail.body for tail in lowered.tails], ties)
         levels: list[float] = []
         table: list[tuple[int, int, int]] = []
@@ -55,6 +58,19 @@ class Outcomes:
             module.add_sums("pooled", self.formulas, (), {graph.AVERAGE: self.size})
 
 
+def _lower_exactly(roots: Sequence[Node], size: int) -> Lowered:
+    """With counts left as they are. A quantile is the threshold of a cvar, and takes that cvar's slopes."""
+
+    def as_cvar(node: Node, copy: Node) -> Node:  # no formula adds this literal, so it marks the body
+        return graph.apply("cvar", copy.args[0] + graph.ZERO, copy.args[1]) if node.op == "quantile" else copy
+
+    lowered = lower(graph.rewrite(roots, as_cvar), size, smooth_counts=False)
+    excesses = [tail.average for tail in lowered.tails if tail.body.args[1:] == (graph.ZERO,)]
+    valueless = {excess: excess - graph.apply("slopeless", excess) for excess in excesses}
+    ties = (replace(tie, value=graph.substitute([tie.value], valueless)[0]) for tie in lowered.ties)
+    return replace(lowered, outer=tuple(graph.substitute(lowered.outer, valueless)), ties=tuple(ties))
+
+
 def _held_side(excess: Node, relation: str) -> Node:
     """The left side as written, or the right if the left is a mere number."""
     depth, is_floor = 0, False
@@ -62,4 +78,4 @@ def _held_side(excess: Node, relation: str) -> Node:
         depth += (character in "([") - (character in ")]")
         is_floor |= character == ">" and depth == 0
     sides = excess.args[:: -1 if is_floor else 1] if excess.op == "subtract" else ()
-    return next((side for side in sides if graph.AVERAGE in side.reads), excess)
+    return next((side for side in sides if not side.reads <= {graph.CONSTANT}), excess)

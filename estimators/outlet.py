@@ -73,14 +73,3 @@ def advance(outlet: Outlet) -> int:
             approach(outlet)
         index += taken
     return int(total)
-
-
-@entry
-def book_trail(outlet: Outlet) -> int:
-    """Book the batch at the decisions in `trail`, for a ledger of the caller's own."""
-    core = outlet.core
-    for index in range(core.count):
-        decision = at(floats_at(outlet.trail), index * (core.visible + 1))
-        if decision[core.visible]:
-            book(outlet.ledger, decision, at(floats_at(core.batch), index * core.memory.width), 1)
-    return 0

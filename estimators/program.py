@@ -39,7 +39,9 @@ class Program:
         self.roots = (goal.cost, *goal.excesses)
         self.lowered = lower(self.roots, problem.size)
         self.constraints = [problem.constraints[index] for index in goal.constraints]
-        self.outcomes = Outcomes(self.lowered, problem.constants, [one.formula for one in self.constraints])
+        self.outcomes = Outcomes(
+            self.roots, problem.size, problem.constants, [one.formula for one in self.constraints]
+        )
         self.changing = any(not root.reads.isdisjoint(CHANGING) for root in self.roots)
         self.size = self.lowered.size
         self.averages = self.lowered.averages
@@ -71,7 +73,7 @@ class Program:
 
     def core(self, memory: Memory) -> Core:
         given = self.layout.array()
-        return Core(
+        core = Core(
             size=self.size,
             visible=self.problem.size,
             averages=self.averages,
@@ -92,6 +94,8 @@ class Program:
             first_fault=np.zeros(self.size + memory.width),
             supplies=self.goal.supplies,
         )
+        vars(core)["library"] = self.library  # keeps the generated code loaded
+        return core
 
 
 def _inner_point(problem: Problem) -> Floats:

@@ -18,5 +18,6 @@ class Standing(NamedTuple):
     prices: list[Floats]
     status: str
     penalty: float = 0.0
-    memory: float | None = None  # these two only when tracking
+    memory: float | None = None  # these three only when tracking
     realised: Sequence[Floats] = ()
+    warnings: Sequence[str] = ()

@@ -141,15 +141,17 @@ class Team:
         standing = self.leader.standing(self.decision.x)
         if self.tracking is None:
             return standing
-        realised = self.decision.paid().sides if standing.excesses else ()
-        return standing._replace(memory=self.tracking.memory, realised=realised)
+        standing = standing._replace(memory=self.tracking.memory)
+        if not standing.excesses:
+            return standing
+        paid = self.decision.paid()
+        return standing._replace(realised=paid.sides, warnings=self.tracking.warnings(paid))
 
     def warnings(self, standing: Standing) -> list[str]:
         found, ledger = self.main.warnings(), self.decision.outlet.ledger
         if undefined := self.main.core.undefined + (0 if self.decision.is_bypassed else ledger.undefined):
             found.append(f"On {undefined:,} record(s), the decision in force gave a formula no finite value.")
-        if self.tracking is not None and standing.excesses:
-            found += self.tracking.warnings(self.decision.paid())
+        found += standing.warnings
         if self._is_worse_than_start(standing):
             found.append("On the records so far, this decision is worse than the start.")
         return found

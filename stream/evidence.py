@@ -7,7 +7,6 @@ from quasigrad.estimators.decision import Paid
 from quasigrad.problem.model import Problem
 from quasigrad.stream.optimizer import Optimizer
 from quasigrad.stream.result import reported
-from quasigrad.stream.sides import realised_sides
 
 
 def paid_by(optimizer: Optimizer) -> dict[str, Any]:
@@ -32,7 +31,7 @@ def _described(problem: Problem, paid: Paid) -> dict[str, Any]:
     objective = problem.sign * paid.cost + 0.0 if math.isfinite(paid.cost) else None
     described = {
         "objective": None if paid.undefined else objective,
-        "constraints": [reported(side.tolist()) for side in realised_sides(problem, paid)],
+        "constraints": [reported(side.tolist()) for side in paid.sides],
         "records": paid.records + paid.undefined,
         "undefined": paid.undefined,
     }

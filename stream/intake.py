@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from quasigrad.estimators.core import Core
-from quasigrad.estimators.descent import Descent
+from quasigrad.estimators.decision import Decision
 from quasigrad.problem.model import Problem
 from quasigrad.problem.native.library import Entry
 from quasigrad.problem.native.struct import Floats, Ints, Struct, address_of
@@ -41,10 +41,10 @@ class Intake(Struct):
     chunk: int  # records in a chunk
     call_length: int  # records in a call
 
-    def connect(self, descent: Descent[Any], directly: bool) -> None:
+    def connect(self, decision: Decision, directly: bool) -> None:
         """Say whom the rows are for, and whether they can go there with no Python in between."""
-        self.core, self.call_length = descent.core, _SMALLEST_BLOCK
-        entry, state = descent.kernel()
+        self.core, self.call_length = decision.core, _SMALLEST_BLOCK
+        entry, state = decision.kernel()
         self.advance, self.method = (entry.address, state.address) if directly else (0, 0)
 
     def feed(self, frame: Any, columns: tuple[str, ...]) -> None:

@@ -23,7 +23,6 @@ from quasigrad.stream.intake import new_intake
 from quasigrad.stream.records import as_number, as_numbers, check_record, unusable
 from quasigrad.stream.result import History, Interval, Result, Trial, named_interval, summarise
 from quasigrad.stream.saveable import Saveable
-from quasigrad.stream.sides import realised_sides
 
 if TYPE_CHECKING:
     from quasigrad.stream.plant.session import PlantSession
@@ -197,10 +196,6 @@ class Optimizer(Saveable):
         if isinstance(session, FormulaSession):
             extras: dict[str, Any] = {"drifts": session.drifts}
             warnings = self._warnings + session.team.warnings(standing)
-            if len(standing.realised):
-                standing = standing._replace(
-                    realised=realised_sides(self.problem, session.team.decision.paid())
-                )
         else:
             extras, warnings = {"trial": session.trial and session.trial._asdict()}, self._warnings
         if self._front is not None:

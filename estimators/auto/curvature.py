@@ -21,6 +21,7 @@ _SMALL = 64  # so few variables are always worth a full matrix
 _SECANT_SHARE, _STAKE_SHARE = 0.1, 1e-3
 # Ridges, as shares of the diagonal: against rounding; and for many variables seen in few records.
 _ROUNDING_RIDGE, _SPARSE_RIDGE, _FEW_PER_VARIABLE = 1e-12, 0.1, 3
+_LEAST_SIZE = 0.01  # of a predictor, as a share of what a natural move of its variables does to it
 _BOX_SHARE = 0.01  # of the stake, as the least curvature across a variable's bounds
 _LIFT_INERTIA = 1e-6  # variables that only follow others should not hold them back
 
@@ -94,8 +95,27 @@ def _choose_pivot(curvature: Curvature, model: Model, survey: Survey, prior: Pri
 
 
 @kernel
+def _least_size(model: Model, survey: Survey, scales: Scales, line: int) -> float:
+    """A predictor that happens to be 0 on every record must not hold its variables rigid for the rest."""
+    size, sensitivity, change = model.core.size, abs(scales.sensitivity[survey.averages[line]]), math.inf
+    if survey.kinks[line] < 0 and sensitivity * survey.curvatures[line] > 0:
+        return math.inf  # it has a curvature of its own
+    for k in range(size):
+        own, reach = math.sqrt(survey.squares[line * size + k]), 0.0
+        for other in range(survey.count if own > 0 else 0):
+            if survey.squares[other * size + k] > 0:
+                reach = max(reach, survey.typical[other] / math.sqrt(survey.squares[other * size + k]))
+        change = min(change, own * reach) if own > 0 else change
+    if survey.kinks[line] >= 0 and sensitivity > 0:
+        change = max(change, scales.stake / sensitivity)
+    return _LEAST_SIZE * change
+
+
+@kernel
 def _add_records(curvature: Curvature, model: Model, survey: Survey, scales: Scales, prior: Prior) -> None:
-    memory, count, out = model.core.memory, survey.count, survey.probed
+    memory, count, out, least = model.core.memory, survey.count, survey.probed, survey.sizes
+    for line in range(count):
+        least[line] = _least_size(model, survey, scales, line)
     for slot in range(memory.filled):
         if memory.claims[slot] > 0 and probe(survey, model, model.here.x, slot):
             for line in range(count):
@@ -104,7 +124,9 @@ def _add_records(curvature: Curvature, model: Model, survey: Survey, scales: Sca
                 weight = sensitivity * out[2 * count + line]
                 if size > NEGLIGIBLE:
                     secant = _SECANT_SHARE * abs(sensitivity * out[count + line])
-                    weight = max(weight, (secant + _STAKE_SHARE * scales.stake / size) / size)
+                    weight = max(
+                        weight, secant / size + _STAKE_SHARE * scales.stake / max(size, least[line]) ** 2
+                    )
                 if weight > 0:
                     gradient = probed_gradient(survey, model, line)
                     _add_outer_product(curvature, model, memory.claims[slot] * weight, gradient)
@@ -125,7 +147,7 @@ def _complete_diagonal(curvature: Curvature, model: Model, scales: Scales, ridge
 
 
 @kernel
-def _release_pull(curvature: Curvature, metric: Metric, model: Model, prior: Prior) -> None:
+def release_pull(curvature: Curvature, metric: Metric, model: Model, prior: Prior) -> None:
     """Find how much of each variable's curvature the records supply, and weaken its pull by that."""
     pull, size = model.pull, metric.size
     for k in range(size):
@@ -166,7 +188,7 @@ def build_metric(
             speaks |= survey.squares[line * size + k] > 0
         curvature.silent[k] = reads and not speaks
     metric.guessed = survey.count == 0
-    _release_pull(curvature, metric, model, prior)
+    release_pull(curvature, metric, model, prior)
 
 
 @kernel

@@ -13,6 +13,8 @@ from quasigrad.problem.native.struct import Struct
 # Record k earns STEADY_WORK + EARLY_WORK / (k + _EARLY_RECORDS): the optimum moves by about 1 / k a record.
 STEADY_WORK, EARLY_WORK, _EARLY_RECORDS = 4.0, 2.0**24, 512
 _FEW_VARIABLES = 16.0  # with more, each evaluation is slower, so fewer are earned
+# With so many variables for each column, a record moves few of them, and earns this share of the early work.
+_SPARSE, _SPARSE_SHARE = 32, 0.5
 _PASSES_PER_SPAN = 32  # earned as a window turns over once
 _STEPS_PER_CHANGE = 8  # earned by each new function of a sequence
 _STEP_WORK, _STEP_WORK_PER_VARIABLE = 50.0, 4.0
@@ -29,7 +31,6 @@ _EXPERT_PATIENCE = 4  # an expert is thorough so much more rarely,
 _LEAST_EXPERT_PAUSE = 32  # and at most once in so many records
 _YOUNG = 128  # each of so few records can change the scales, so every refresh calibrates
 _CALIBRATION_PARTS = 2
-_FREQUENT_RACES = 512  # up to this record each thorough refresh races; then one each time the stream doubles
 
 
 class Pacing(Struct):
@@ -71,6 +72,8 @@ def allowance(pacing: Pacing, model: Model) -> float:
     """The work that one record earns."""
     core, memory = model.core, model.core.memory
     early = EARLY_WORK * math.sqrt(min(1.0, _FEW_VARIABLES / core.size))
+    if _SPARSE * memory.width < core.size and core.averages:
+        early *= _SPARSE_SHARE
     work = STEADY_WORK + early / (memory.seen - pacing.began + _EARLY_RECORDS)
     if memory.span > 0:
         work += _PASSES_PER_SPAN * _pass_work(model) / memory.span
@@ -125,8 +128,9 @@ def plan_thorough(pacing: Pacing, model: Model) -> None:
 
 @kernel
 def plan_race(pacing: Pacing, model: Model) -> None:
+    """At each thorough refresh until the history is full, and then each time the stream doubles."""
     seen = model.core.memory.seen
-    frequent = seen < _FREQUENT_RACES and model.core.averages > 0
+    frequent = seen == model.core.memory.filled and model.core.averages > 0
     pacing.next_race = seen + (1 if frequent else int(_horizon(model)))
 
 

@@ -13,7 +13,7 @@ from quasigrad.problem.derivatives import jacobian
 from quasigrad.problem.graph import Node, apply
 
 # What a predictor is, which says how it restrains the variables.
-BARE = 0  # a term with no loss: it stands in for a curvature, and restrains nothing
+BARE = 0  # a whole term, if a part of it has no loss: it gives a scale, and restrains nothing
 OUTER = 1  # it holds further losses, whose own predictors restrain
 RESIDUAL = 2  # affine, in the units of the readings
 NONLINEAR = 3
@@ -43,7 +43,9 @@ def predictors(terms: Sequence[Node]) -> list[Predictor]:
         own = list(dict.fromkeys(own))
         sizes = [predictor.value.size for predictor in own]
         fits = sum(sizes) <= _MOST_COMPONENTS * term.size and (term.size == 1 or set(sizes) == {term.size})
-        found += own if own and fits else [Predictor(term, None, 0, index, BARE)]
+        found += own * fits
+        if not (own and fits) or any(node.op == graph.VARIABLE for node in _above_losses(term)):
+            found.append(Predictor(term, None, 0, index, BARE))
     return found
 
 
@@ -51,9 +53,12 @@ def _varies(node: Node) -> bool:
     return graph.VARIABLE in node.reads
 
 
+def _above_losses(root: Node) -> list[Node]:
+    return graph.ordered([root], lambda node: _varies(node) and node.op not in _LOSSES)
+
+
 def _outermost(root: Node) -> list[Node]:
-    above = graph.ordered([root], lambda node: _varies(node) and node.op not in _LOSSES)
-    return [node for node in above if _varies(node) and node.op in _LOSSES]
+    return [node for node in _above_losses(root) if _varies(node) and node.op in _LOSSES]
 
 
 def _under(loss: Node, term: int) -> list[Predictor]:

@@ -16,17 +16,20 @@ from quasigrad.problem.native.primitives import at, clip, copy, dot, fill, kerne
 from quasigrad.problem.native.struct import Floats, Ints, Struct
 
 _LOG_ODDS_MOVE = 5.0  # over a column's whole range: from a chance of 8% to one of 92%
-_START_MOVE = 3.0  # a start that the user gave says how large the variable is, to about this factor
+_START_MOVE, _MOST_START_MOVE = (
+    3.0,
+    300.0,
+)  # a start that the user gave says how large the variable is, to such a factor
 # Until there are more records than variables, the fit says nothing of the noise, and the start's misfit
 # stands in for it. Each further record leaves this share of that.
-_START_NOISE_KEPT = 0.1
+_START_NOISE_KEPT = 0.03
 _RANGE_DOUBT = 0.5  # a range is taken as at least the column's size, times this for each change seen
 # A column's first change may be any part of its range. Until the next record, it may explain only these
 # shares of a typical residual or of the plausible change, whichever is more.
 _FIRST_CHANGE_NOISE, _FIRST_CHANGE_SHARE = 0.3, 0.03
 _RECORDS_PER_SPAN = 2.0  # fading weights are worth twice as many records as they add up to
 _FINEST_SHARE = 0.1  # of one record's noise over k: no tolerance needs a finer scale
-DETERMINED = 0.2  # a variable is released as the pull's share of its curvature falls below this
+DETERMINED = 0.25  # a variable is released as the pull's share of its curvature falls below this
 UNDETERMINED = 0.4  # two copies of one column each have a share of a half
 
 
@@ -35,6 +38,7 @@ class Prior(Struct):
     reads: Ints  # for each predictor and variable: 0 if it is absent, 2 for an intercept, and otherwise 1
     given_start: Floats  # 0 where the user gave none
     least_precisions: Floats  # those of a descent that has seen more records, or 0
+    start_move: float  # the factor on a given start, for the predictor at hand
     changes: Floats  # for each predictor: by how much it may plausibly change,
     noises: Floats  # and what that costs
     shares: Floats  # for each variable, the part of its curvature that no record supplies
@@ -61,7 +65,7 @@ def intercept(prior: Prior, model: Model, survey: Survey, line: int) -> int:
         if survey.changes[index] == 0 and survey.highest[index] != 0:
             if prior.reads[index] == 2:
                 return k
-            found = k if found < 0 and survey.sample.distinct > 1 else found
+            found = k if found < 0 and model.core.memory.filled > 1 else found
     return found
 
 
@@ -121,7 +125,7 @@ def _precision(prior: Prior, survey: Survey, line: int, index: int, variable: in
     size = max(abs(survey.lowest[index]), abs(survey.highest[index]))
     if prior.kinds[line] == NONLINEAR:
         start = prior.given_start[variable]
-        return float(1 / (_START_MOVE * start) ** 2 if start != 0 else (size / change) ** 2)
+        return float(1 / (prior.start_move * start) ** 2 if start != 0 else (size / change) ** 2)
     if survey.changes[index] == 1 and survey.changed_last[index]:
         noise = survey.typical[line] if prior.kinds[line] == RESIDUAL else 0.0
         change = clip(_FIRST_CHANGE_NOISE * noise, _FIRST_CHANGE_SHARE * change, change)
@@ -152,7 +156,17 @@ def _measure(prior: Prior, model: Model, survey: Survey, scales: Scales, line: i
 
 
 @kernel
+def _start_move(prior: Prior, model: Model, survey: Survey, line: int) -> float:
+    """Larger than usual if usual moves could not mend the start's misfit, as when every start is just 1."""
+    mended = 0.0
+    for k in range(model.core.visible):
+        mended += abs(prior.given_start[k]) * math.sqrt(survey.squares[line * model.core.size + k])
+    return float(clip(survey.start_largest[line] / max(mended, NEGLIGIBLE), _START_MOVE, _MOST_START_MOVE))
+
+
+@kernel
 def _restrain(prior: Prior, model: Model, survey: Survey, line: int) -> None:
+    prior.start_move = _start_move(prior, model, survey, line)
     pull, first, free = model.pull, line * model.core.size, _free_variable(prior, model, survey, line)
     for k in range(model.core.visible):
         is_free = k == free or (prior.reads[first + k] == 2 and prior.kinds[line] != NONLINEAR)
@@ -193,5 +207,5 @@ def set_pull(prior: Prior, model: Model, survey: Survey, scales: Scales) -> None
 
 @kernel
 def release(stiffness: float, share: float) -> float:
-    """What is left of a pull that supplies this share of the curvature. Its bias then falls as 1 / k**2."""
-    return stiffness * min(share / DETERMINED, 1.0)
+    """What is left of a pull that supplies this share of the curvature. Its bias then falls as 1 / k**3."""
+    return stiffness * min(share / DETERMINED, 1.0) ** 2

@@ -158,7 +158,7 @@ def converge(refresh: Refresh, renewing: bool, trusted: bool) -> int:
     CONVERGED                     is needed only if a width changed or the tangents faded
     """
     step, model, stalls = refresh.step, refresh.step.model, 0
-    if model.core.status != INFEASIBLE:
+    if model.core.status != INFEASIBLE and not is_violated(step, FEASIBLE, True):
         step.penalty = FIRST_PENALTY
     if not renewing:
         _retune(refresh, True)

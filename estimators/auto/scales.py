@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from quasigrad.estimators.auto.model import Model, slopes, slopes_in_averages
-from quasigrad.estimators.auto.survey import NEGLIGIBLE, Survey
+from quasigrad.estimators.auto.survey import NEGLIGIBLE, Survey, has_left
 from quasigrad.problem.native.primitives import at, clip, copy, dot, fill, kernel
 from quasigrad.problem.native.struct import Floats, Ints, Struct
 
@@ -168,6 +168,6 @@ def has_shifted(scales: Scales, model: Model, survey: Survey) -> bool:
         matters = max(now, before) * survey.dispersions[average] > _MATTERS * scales.spread
         if matters and max(now, before) > _SHIFT * min(now, before):
             return True
-    moved = abs(model.here.rows[0] - scales.surveyed_level) > scales.stake
+    moved = abs(model.here.rows[0] - scales.surveyed_level) > scales.stake or has_left(survey, model)
     strained = model.here.pull > _SHIFT * scales.surveyed_pull + _FELT_PULL * scales.cost
     return bool(moved or strained or _SHIFT * scales.cost < scales.surveyed_scale)

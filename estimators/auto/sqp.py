@@ -1,7 +1,5 @@
 """Sequential quadratic programming on the model: steps from the anchor until their gain is negligible."""
 
-import math
-
 from quasigrad.estimators.auto.line_search import search_line
 from quasigrad.estimators.auto.metric import LEAST_CURVATURE, update_metric, whiten
 from quasigrad.estimators.auto.model import PRODUCT_WORK, accept_trial, slopes
@@ -22,7 +20,6 @@ _SET_BY_CONSTRAINTS = 1e-3  # when the step's curvature is this small a share of
 _ROUNDING = 1e-14  # of a sum over the history
 _SPARE_FAILURES = 4  # failed searches allowed, beyond one for each variable: each may reveal another kink
 _EXPERT_MOVES = 2  # that an expert takes on an outdated metric: its few records are always shifting
-_UNSEEN_SHIFT = 1e-3  # of the cost's scale
 _GIVING_UP = 0.1  # a search ends at this share of the tolerance, or of this share of the first gain
 
 
@@ -100,8 +97,6 @@ def descend(step: Step, task: Task, trusted: bool) -> int:
         if length > 0:
             accept_trial(model)
             moves += 1
-            if drowned and length * gain > _UNSEEN_SHIFT * scales.cost:
-                scales.surveyed_level = math.inf  # the cost's value cannot show how far this move has gone
             fall = first_cost - here.rows[0]
             huge = dot(here.x, here.x, model.core.visible) > LARGEST_VARIABLE**2
             if huge or fall > _ENDLESS_FALL * (scales.stake + abs(first_cost)):

@@ -27,6 +27,6 @@ class Auto(Struct):
     stuck_gain: float  # what it could not collect, and so is no reason for another
 
     SAVED = (
-        *("model", "pull", "survey", "scales", "refresh", "pacing", "sifter", "path"),
+        *("model", "pull", "survey", "scales", "refresh", "race", "pacing", "sifter", "path"),
         *("unfinished", "stuck_gain"),
     )

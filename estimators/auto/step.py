@@ -102,7 +102,9 @@ def rescale(step: Step) -> None:
     for row in range(core.constraints):
         if is_capped(step, row):
             unmet += step.merit_weights[row] * violation(model.here.rows[1 + row], core.equality[row])
-        elif step.prices[row] != 0:
+    # Beside a limit that cannot hold, prices only echo its cap, which is itself set from the sensitivities.
+    for row in range(core.constraints if unmet == 0 else 0):
+        if step.prices[row] != 0 and not is_capped(step, row):
             by_average = slopes_in_averages(model, model.here, 1 + row)
             axpy(step.prices[row], by_average, scales.sensitivity, core.averages)
     measure_cost(scales, model, step.survey, unmet)

@@ -10,6 +10,7 @@ import numpy as np
 from quasigrad.estimators.auto.model import Model
 from quasigrad.estimators.auto.sample import Sample, draw_sample, is_picked, new_sample
 from quasigrad.estimators.core_kernels import terms_of_record
+from quasigrad.estimators.parts import zeros
 from quasigrad.problem.native.primitives import (
     at,
     choose,
@@ -32,6 +33,7 @@ _RESOLUTION = 1e-11  # as a share of the numbers that a predictor sums: anything
 # makes all alike still have a scale. Above: one glitch must not loosen every tolerance.
 _LEAST_DISPERSION, _MOST_DISPERSION = 0.03, 10.0
 NEGLIGIBLE = 1e-100  # no reading is this small, so it gives no scale
+_FAR = 0.7  # a predictor that is shifted by more of its size may have shrunk severalfold
 _PROBE_WORK = 6.0  # with what is then done with it
 
 
@@ -50,6 +52,7 @@ class Survey(Struct):
     start: Floats  # the pull's centre; 0 for log-odds and margins, which a good fit would show as flat
     inner_point: Floats  # one off the bounds and off zero
 
+    point: Floats  # where it was taken
     typical: Floats  # the predictor's size
     distances: Floats  # for each kink: how far a typical record is from it
     dispersions: Floats  # for each average: how much its term differs between records
@@ -67,7 +70,7 @@ class Survey(Struct):
     start_smallest: Floats
     start_steepness: Floats
 
-    SAVED = ("distances", "dispersions")
+    SAVED = ("distances", "dispersions", "typical", "curvatures", "means", "point")
 
 
 def new_survey(
@@ -75,9 +78,6 @@ def new_survey(
 ) -> Survey:
     count, core = len(averages), model.core
     length = count * (3 + core.size) + core.averages
-    each = ("typical", "steepness", "curvatures")
-    each_at_start = ("start_spread", "start_largest", "start_smallest", "start_steepness")
-    rows = ("lowest", "highest", "means", "squares", "changes", "changed_last", "previous")
     return Survey(
         probe=probe,
         count=count,
@@ -90,10 +90,13 @@ def new_survey(
         probed_length=length,
         sample=new_sample(core.memory.width, core.size, count),
         sizes=np.zeros((count + model.kinks, SAMPLED_RECORDS)),
+        point=np.zeros(core.size),
         distances=np.zeros(model.kinks),
         dispersions=np.zeros(core.averages),
-        **dict(zip(each + each_at_start, np.zeros((7, count)), strict=True)),
-        **dict(zip(rows, np.zeros((len(rows), count, core.size)), strict=True)),
+        **zeros(count, "typical", "steepness", "curvatures"),
+        **zeros(count, "start_spread", "start_largest", "start_smallest", "start_steepness"),
+        **zeros(count * core.size, "lowest", "highest", "means", "squares"),
+        **zeros(count * core.size, "changes", "changed_last", "previous"),
     )
 
 
@@ -248,5 +251,18 @@ def take_survey(survey: Survey, model: Model) -> None:
             for average in range(core.averages):
                 level = model.here.sums[core.averages + average]
                 survey.dispersions[average] += weight * abs(out[3 * count + average] - level)
+    copy(model.here.x, survey.point, core.size)
     _survey_start(survey, model)
     _bound_dispersions(survey, model)
+
+
+@kernel
+def has_left(survey: Survey, model: Model) -> bool:
+    """Whether the anchor has shifted some predictor, on average, by much of its typical size."""
+    for line in range(survey.count):
+        shift, means = 0.0, at(survey.means, line * model.core.size)
+        for k in range(model.core.size):
+            shift += means[k] * (model.here.x[k] - survey.point[k])
+        if abs(shift) > _FAR * survey.typical[line] > 0:
+            return True
+    return False

@@ -28,9 +28,10 @@ from quasigrad.problem.native.primitives import (
 )
 from quasigrad.problem.native.struct import Floats, Ints, Struct
 
-# A debt is repaid over this many times the root of the records. The overrun that lasts then shrinks with the
-# stream, and so does the tightening that mere noise causes.
-_HORIZON = 2.0
+# A debt is repaid over this many times the root of the records. The tightening that mere noise causes then
+# shrinks with the stream. The usual tightening follows so many times more slowly, as in a PI controller.
+_HORIZON, _CRITICAL_DAMPING = 1.5, 4.0
+_HEAD_START = 4096  # records, so that what the start itself overran is repaid gently
 _MOST_ROOM = 0.9  # of the room under a limit that tightening may take
 # Each record changes the greatest tightening by these factors: while the limit cannot be met, and otherwise.
 _BACKING_OFF, _RECOVERY = 0.5, 1.01
@@ -64,10 +65,11 @@ class Tracker(Struct):
     outcomes: Floats
     rooms: Floats  # for each limit: 0 if it is not on an average; else how far it could be undercut
     sizes: Floats  # what an overrun is measured against
+    allowances: Floats  # the tightening that is usual, for experts who fit their own records too well
     ceilings: Floats
     tightening: Floats  # every expert's model adds these to its excesses
 
-    SAVED = ("decisions", "blend", "x", "sizes", "ceilings", "tightening")
+    SAVED = ("decisions", "blend", "x", "sizes", "allowances", "ceilings", "tightening")
 
 
 @entry
@@ -97,14 +99,20 @@ def _pool(tracker: Tracker, core: Core) -> bool:
 
 @kernel
 def _tighten(tracker: Tracker, core: Core) -> None:
-    """By enough to repay each debt over the horizon."""
+    """By the usual amount, and enough to repay each debt over the horizon."""
     records = tracker.ledger.records
+    horizon = _HORIZON * math.sqrt(records + _HEAD_START)
     for row in range(tracker.limits):
-        room, wanted = tracker.rooms[row], tracker.standing[1 + row] * math.sqrt(records) / _HORIZON
+        room, debt = tracker.rooms[row], tracker.standing[1 + row] * records
+        tracker.sizes[row] = row_size(tracker.whole.scales, tracker.whole.model, tracker.whole.survey, row)
+        if not core.equality[row]:
+            debt += tracker.sizes[row] * math.sqrt(records)  # a reserve of about the debt's own noise
+        wanted = tracker.allowances[row] + debt / horizon
         if room == 0:
             continue
-        tracker.sizes[row] = row_size(tracker.whole.scales, tracker.whole.model, tracker.whole.survey, row)
         size = abs(wanted) if core.equality[row] else max(wanted, 0.0)
+        lasting = math.copysign(min(size, room, tracker.ceilings[row]), wanted)
+        tracker.allowances[row] += (lasting - tracker.allowances[row]) / (_CRITICAL_DAMPING * horizon)
         if room < math.inf:
             size = -_MOST_ROOM * room * math.expm1(-size / (_MOST_ROOM * room))
         if core.status == INFEASIBLE and is_capped(tracker.whole.refresh.step, row):

@@ -15,12 +15,14 @@ from quasigrad.estimators.ledger import Ledger
 from quasigrad.estimators.memory import DEFAULT_NUMBERS, fading_memory
 from quasigrad.estimators.parts import dump_parts, fill_parts, zeros
 from quasigrad.problem import graph
+from quasigrad.problem.chance import has_counts
 from quasigrad.problem.evaluate import evaluate
 from quasigrad.problem.native.library import Entry
 from quasigrad.problem.native.struct import Arrays, Floats, Struct
 
 _ADVANCE, _CONSULT = (Entry("quasigrad.estimators.auto.tracker", name) for name in ("advance", "consult"))
 HALF_LIVES = (7776, 1296, 216, 36, 6, 1)  # a blend of two neighbours does about as well as any between
+_SHORTEST_FOR_COUNTS = 36  # with fewer records, it pays to give a limit on a share up altogether
 _HALF_LIVES_KEPT = 6  # older records weigh under 2% in all
 # An expert's optimum is itself uncertain by about size / span of the cost. It is found to this share of that.
 _ACCURACY, _COARSEST = 0.05, 0.03
@@ -36,6 +38,8 @@ class Tracking:
         _ADVANCE.address  # noqa: B018 - compile now, not at the first record
         self.descents, self._experts = [whole], []
         lives = [life for life in HALF_LIVES if _HALF_LIVES_KEPT * life * width <= DEFAULT_NUMBERS]
+        if has_counts(program.roots):
+            lives = [life for life in lives if life >= _SHORTEST_FOR_COUNTS]
         decisions, auto_entry = np.tile(whole.core.x, (1 + len(lives), 1)), whole.kernel()[0].address
         for life, decision in zip(lives, decisions[1:], strict=True):
             descent = AutoDescent(program, fading_memory(width, life, _HALF_LIVES_KEPT * life))
@@ -62,7 +66,7 @@ class Tracking:
             standing=np.zeros((1 + len(rooms)) * (1 + ledger.size)),
             point=np.zeros(size),
             rooms=rooms,
-            sizes=np.zeros(len(rooms)),
+            **zeros(len(rooms), "sizes", "allowances"),
             ceilings=np.full(len(rooms), math.inf),
             tightening=whole.auto.model.tightening,
             **zeros(max(ledger.size, 1), "prices", "outcomes"),
@@ -111,6 +115,8 @@ class Tracking:
     def follow(self, old: Self) -> None:
         """Go on from the experts that ran before an update, once the whole stream's descent has."""
         fill_parts(self.tracker.blend, dump_parts(old.tracker.blend))
+        if self.descents[0].program.goal.excesses == old.descents[0].program.goal.excesses:
+            self.tracker.allowances[:] = old.tracker.allowances
         for descent, before in zip(self.descents[1:], old.descents[1:], strict=True):
             descent.follow(before, np.zeros(0))
         self._gather()

@@ -9,7 +9,7 @@ from quasigrad.estimators.core import LARGEST_SLOPE
 from quasigrad.estimators.plain.state import AGE, CLOCK_LENGTH, LONGEST_STEP, OLDEST, PAID, SQUARES, STRIDE
 from quasigrad.problem import graph
 from quasigrad.problem.codegen import Body, Module, is_run
-from quasigrad.problem.derivatives import jacobian
+from quasigrad.problem.derivatives import Piece, jacobian, pieces
 from quasigrad.problem.graph import Node
 from quasigrad.problem.lowering import Lowered
 
@@ -48,6 +48,25 @@ def _gradient(body: Body, cost: Node, size: int) -> list[_Stretch]:
     return stretches
 
 
+def _touched(body: Body, terms: list[Piece], size: int) -> tuple[int, int, int]:
+    """Write the places that a record touches, then the slope at each, with 0 at a repeat.
+
+    Returns where both start in `work`, and their count.
+    """
+    count = sum(term.columns.size for term in terms)
+    places, slopes, start = body.reserve(count), body.reserve(count), 0
+    for term in terms:
+        body.each(term.columns.size, [term.places], f"work[{places + start} + i] = {{}}".format)
+        start += term.columns.size
+    entry = f"gradient[int(work[{places} + i])]"
+    body.write(f"gradient, weight = at(work, {body.reserve(size)}), 1.0")
+    body.write(f"for i in range({count}): {entry} = 0.0")
+    for term in terms:
+        body.add_piece("gradient", term, 0, size)
+    body.write(f"for i in range({count}): work[{slopes} + i] = {entry}; {entry} = 0.0")
+    return places, slopes, count
+
+
 def add_lean_loop(module: Module, lowered: Lowered, step: Node | None) -> None:
     """Add `lean`, which steps x on each row and stops before one that gives no sound step.
 
@@ -68,8 +87,13 @@ def add_lean_loop(module: Module, lowered: Lowered, step: Node | None) -> None:
     body.write("clock = weights")
     body.open_rows()
     value = body.scalar(cost)
-    gradient = _gradient(body, cost, size)
+    terms = pieces(cost)
+    is_indexed = any(term.columns.op != graph.POSITION for term in terms)
+    gradient = [] if is_indexed else _gradient(body, cost, size)
     body.write("square = 0.0")
+    if is_indexed:
+        places, slopes, touched = _touched(body, terms, size)
+        body.write(f"square = dot(at(work, {slopes}), at(work, {slopes}), {touched})")
     for factor, pointer, _, length in gradient:
         body.write(f"square += {factor} * {factor} * dot({pointer}, {pointer}, {length})")
     if step is None:
@@ -79,6 +103,11 @@ def add_lean_loop(module: Module, lowered: Lowered, step: Node | None) -> None:
     body.write(f"length = rate * rate * square + {value} * 0.0")
     body.write(f"if not (rate >= 0.0 and square < {LARGEST_SLOPE**2} and length < {LONGEST_STEP**2}):")
     body.write("    break")
+    if is_indexed:
+        body.open(f"for i in range({touched}):")
+        body.write(f"place = int(work[{places} + i])")
+        body.write(f"x[place] = clip(x[place] - rate * work[{slopes} + i], lower[place], upper[place])")
+        body.close()
     for part in gradient:
         where = [f"at({array}, {part.start})" for array in ("x", "lower", "upper")]
         body.write(f"clipped_axpy({part.factor}, -rate, {part.pointer}, {', '.join(where)}, {part.size})")
