@@ -3,10 +3,8 @@
 from quasigrad.estimators.core import Core
 from quasigrad.estimators.core_kernels import project
 from quasigrad.estimators.ledger import Ledger, book
-from quasigrad.problem.native.primitives import at, clip, copy, enter, entry, floats_at, kernel
+from quasigrad.problem.native.primitives import address_of, at, clip, copy, enter, entry, floats_at, kernel
 from quasigrad.problem.native.struct import Floats, Struct
-
-_BYTES = 8  # in a number
 
 
 class Outlet(Struct):
@@ -53,12 +51,13 @@ def _write_trail(outlet: Outlet, first: int, count: int, used: bool) -> None:
 @entry
 def advance(outlet: Outlet) -> int:
     core, index = outlet.core, 0
-    batch, optima, total = core.batch, core.optima, core.count
+    batch, optima, total = floats_at(core.batch), floats_at(core.optima), core.count
     while index < total:
-        core.batch = batch + _BYTES * index * core.memory.width
-        core.optima = optima + _BYTES * index * core.optimum_count
+        rows, steps = at(batch, index * core.memory.width), core.steps
+        core.batch = address_of(rows)
+        if core.optimum_count:
+            core.optima = address_of(at(optima, index * core.optimum_count))
         core.count = total - index if outlet.pauses and not outlet.limited else 1
-        steps, rows = core.steps, at(floats_at(batch), index * core.memory.width)
         taken = enter(outlet.advance, outlet.method)
         used = core.steps > steps
         if outlet.trail:

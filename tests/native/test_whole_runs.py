@@ -26,6 +26,7 @@ def scheduled(name, *formulas, stream=SMALL, **settings):
 
 # Each with a number of records. Interpreted, auto's many passes over its history take the time.
 RUNS = {
+    "auto, tracking": (reserve(subject_to=["cvar(flow - capacity, 0.5) <= 1"], stream={"track": True}), 6),
     "auto, a kink and a history that overflows": (reserve(stream=SMALL), 200),
     "auto, a window": (reserve(stream={"window": 10}), 40),
     "auto, a half-life": (reserve(stream={"half_life": 1}), 40),
