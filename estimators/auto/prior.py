@@ -62,7 +62,11 @@ def intercept(prior: Prior, model: Model, survey: Survey, line: int) -> int:
     size, found = model.core.size, -1
     for k in range(size):
         index = line * size + k
-        if survey.changes[index] == 0 and survey.highest[index] != 0:
+        if (
+            survey.changes[index] == 0
+            and survey.highest[index] != 0
+            and model.core.lower[k] < model.core.upper[k]
+        ):
             if prior.reads[index] == 2:
                 return k
             found = k if found < 0 and model.core.memory.filled > 1 else found

@@ -43,11 +43,11 @@ BOUND = {"variables": {"contract": {"upper": 60}}}
 RELEASED = Path(__file__).parents[1] / "formats" / "v1" / "state.tar.gz"
 
 
-def flip(path, pattern):
-    """One bit of the pattern's first copy."""
-    content = bytearray(path.read_bytes())
-    content[content.index(pattern)] ^= 1
-    path.write_bytes(content)
+def flip(path, pattern, copies=1):
+    """One bit of the pattern's first copy, or with -1 of all: SQLite leaves stale ones in split pages."""
+    content = path.read_bytes()
+    assert pattern in content
+    path.write_bytes(content.replace(pattern, bytes([pattern[0] ^ 1]) + pattern[1:], copies))
 
 
 def edit(folder, statement):
@@ -148,7 +148,7 @@ def test_a_bad_old_input_costs_the_state_nothing_and_the_records_after_it_are_re
     with started(folder) as bench:
         feed(bench, ROWS[:10], ROWS[10:30], ROWS[30:60], ROWS[60:100])
         stop(bench)
-    flip(folder / "journal.sqlite", repr(ROWS[15].item()).encode())
+    flip(folder / "journal.sqlite", repr(ROWS[15].item()).encode(), copies=-1)
     (loss,) = json.loads(run("state", "repair", folder, "--json", check=True).stdout)["losses"]
     assert (loss["records"], loss["in_state"]) == (20, True)
     assert_same(replayed(folder), unbroken(ROWS[:100]))
