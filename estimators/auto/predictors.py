@@ -21,11 +21,11 @@ LOG_ODDS = 4  # affine and free of units, under a loss that flattens out
 MARGIN = 5  # affine, under a kink that is equally far from every record when the variables are 0
 
 KINKS = ("abs", "max", "min")
-_FLATTENING = ("softplus", "sigmoid", "tanh", "exp")
+_FLATTENING = ("softplus", "sigmoid", "tanh", "exp", "logsumexp")
 _NESTING = (*KINKS, "square", "huber", "softplus", "sigmoid")
 _LOSSES = (*_NESTING, *_FLATTENING, "power", "log", "sqrt", "call")
 # Each component costs a gradient for every record, so a term with more is taken whole.
-_MOST_COMPONENTS = 16
+_MOST_COMPONENTS = 64
 
 
 class Predictor(NamedTuple):

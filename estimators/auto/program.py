@@ -79,6 +79,10 @@ class AutoProgram(Program):
             value, intercepts = oriented(predictor.value)
             span = graph.span(graph.WIDTH, self.first_span + first, size)
             bend = slope(term, predictor, span) - slope(term, predictor, -span)
+            if predictor.loss is not None and predictor.loss.op == "logsumexp":
+                # Shifting all the scores alike bends nothing, so take the diagonal, p (1 - p).
+                chance = graph.apply("exp", predictor.value - predictor.loss)
+                bend = 2 * span * slope(term, predictor, 0) * (1 - chance)
             values.append(value)
             slopes.append(slope(term, predictor, 0) + 0 * span)
             curvatures.append(bend / (2 * span))

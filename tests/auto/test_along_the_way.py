@@ -161,3 +161,17 @@ def test_a_limit_whose_term_is_zero_at_the_start_does_not_hold_the_variables_the
     free = fed(linear("squared"), rows).result()
     limited = fed(linear("squared", subject_to=["mean(abs(dot(w, a) + b)) <= 10"]), rows).result()
     assert limited.objective == pytest.approx(free.objective, rel=1e-3)
+
+
+def test_separable_classes_under_a_softmax_stay_tame():
+    rng = np.random.default_rng(0)
+    label = rng.integers(3, size=200)
+    a = (np.eye(3)[label] + 0.1 * rng.normal(size=(200, 3))) * [1, 100, 0.01]
+    problem = {
+        "minimize": "mean(logsumexp(w @ a + b) - (w @ a + b)[label])",
+        "variables": {"w": {"size": [3, 3]}, "b": {"size": 3}},
+        "data": {"label": "label", "a": ["a0", "a1", "a2"]},
+    }
+    optimizer = fed(problem, np.column_stack([label, a]))
+    assert np.abs(np.array(optimizer.result().x["w"]) * [1, 100, 0.01]).max() < 30
+    assert optimizer.paid() < 0.3 * np.log(3)
