@@ -16,7 +16,7 @@ from quasigrad.problem import graph
 from quasigrad.problem.evaluate import evaluate
 from quasigrad.problem.model import Problem
 from quasigrad.problem.native.library import Entry
-from quasigrad.problem.native.struct import Arrays, Floats, Struct
+from quasigrad.problem.native.struct import Arrays, Floats, Ints, Struct
 
 _SAVED = (
     "x",
@@ -30,6 +30,7 @@ _SAVED = (
     "paid_records",
     "undefined",
 )
+_NAMED_ENTRIES = 5
 _PAID = ("paid", "paid_records", "undefined")
 SomeProgram = TypeVar("SomeProgram", bound=Program)
 
@@ -228,14 +229,15 @@ def carried(x: Floats, old: Problem, new: Problem) -> Floats:
     return point
 
 
-def entry_names(problem: Problem, positions: Iterable[int]) -> list[str]:
-    """As a formula would write them: `level`, or `w[3]`."""
-    return [
+def listed_entries(problem: Problem, positions: Ints) -> str:
+    """The first few, as a formula would write them: `level, w[3] and 2 more`."""
+    names = [
         problem.labels(name)[position - at.start]
-        for position in positions
+        for position in positions[:_NAMED_ENTRIES]
         for name, at in problem.slices.items()
         if at.start <= position < at.stop
     ]
+    return ", ".join(names) + f" and {len(positions) - len(names):,} more" * (len(positions) > len(names))
 
 
 def split(stacked: Floats, nodes: Iterable[graph.Node]) -> list[Floats]:

@@ -6,7 +6,7 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import compress, islice
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -286,7 +286,7 @@ class Optimizer(Saveable):
 
     def _connect_intake(self) -> None:
         if isinstance(self._session, FormulaSession):
-            self._intake.connect(cast(Any, self._session.team.decision), self._session.takes_rows_directly)
+            self._intake.connect(self._session.team.decision, self._session.takes_rows_directly)
 
     def _take(self, frame: Any) -> None:
         """Take records, with a column for each of the problem's slots."""

@@ -10,7 +10,7 @@ from quasigrad.estimators.auto.migration import from_version_1, is_version_1, un
 from quasigrad.estimators.auto.model import new_model
 from quasigrad.estimators.auto.pacing import LEAST_RESERVE, Pacing
 from quasigrad.estimators.auto.path import new_path
-from quasigrad.estimators.auto.predictors import LOG_ODDS, RESIDUAL
+from quasigrad.estimators.auto.predictors import LOG_ODDS
 from quasigrad.estimators.auto.prior import UNDETERMINED, new_prior
 from quasigrad.estimators.auto.program import AutoProgram
 from quasigrad.estimators.auto.pull import new_pull
@@ -25,7 +25,7 @@ from quasigrad.estimators.auto.step import FIRST_PENALTY, new_step
 from quasigrad.estimators.auto.survey import new_survey
 from quasigrad.estimators.auto.tangents import new_tangents
 from quasigrad.estimators.core import RUNNING, Core
-from quasigrad.estimators.descent import Descent, entry_names, split
+from quasigrad.estimators.descent import Descent, listed_entries, split
 from quasigrad.estimators.memory import Memory
 from quasigrad.estimators.parts import dump_parts, fill_parts, zeros
 from quasigrad.problem import graph
@@ -35,7 +35,6 @@ from quasigrad.problem.native.struct import Arrays, Floats, Ints, Struct
 _ADVANCE = Entry("quasigrad.estimators.auto.kernel", "advance")
 _RECORDS_PER_VARIABLE = 10  # the least history that stands well for a longer stream
 _EXPERT_CHECKS_PER_SPAN = 64
-_NAMED_VARIABLES = 5
 _NONE = np.zeros(0, np.int64)
 
 
@@ -174,18 +173,16 @@ class AutoDescent(Descent[AutoProgram]):
         core, loose = self.core, self.auto.refresh.prior.shares > UNDETERMINED
         if not (loose[loose.argmax()] and core.memory.filled):  # `any` takes several times as long
             return _NONE
-        read = self.program.reads[self.program.predictor_kinds >= RESIDUAL].any(axis=0)
         free = (core.lower < core.x) & (core.x < core.upper)
-        return np.flatnonzero((loose & read & free)[: core.visible])
+        return np.flatnonzero((loose & self.program.restrained & free)[: core.visible])
 
     def warnings(self) -> list[str]:
         loose = self.undetermined()
-        if not len(loose):
-            return self._history_warnings() + super().warnings()
-        names = entry_names(self.program.problem, loose[:_NAMED_VARIABLES])
-        more = f" and {len(loose) - len(names):,} more" * (len(loose) > len(names))
-        doubt = f"The records do not determine {', '.join(names)}{more} yet, so the start decides in part."
-        return [doubt, *self._history_warnings(), *super().warnings()]
+        found = self._history_warnings() + super().warnings()
+        if len(loose):
+            names = listed_entries(self.program.problem, loose)
+            found.insert(0, f"The records do not determine {names} yet, so the start decides in part.")
+        return found
 
     def _history_warnings(self) -> list[str]:
         core, memory = self.core, self.core.memory

@@ -11,10 +11,9 @@ from scipy.special import stdtrit
 
 from quasigrad.estimators.auto.descent import AutoDescent
 from quasigrad.estimators.auto.path import WAYPOINTS, Path
-from quasigrad.estimators.auto.predictors import RESIDUAL
 from quasigrad.estimators.auto.program import AutoProgram
 from quasigrad.estimators.core import RUNNING, STATUSES
-from quasigrad.estimators.descent import Descent, entry_names
+from quasigrad.estimators.descent import Descent, listed_entries
 from quasigrad.estimators.memory import weighed_memory
 from quasigrad.penalties.frozen.instance import Records
 from quasigrad.problem import graph
@@ -26,7 +25,6 @@ _COSINES, _SWING = 10, 0.95
 _FEWEST_RECORDS, _RECORDS_PER_VARIABLE = 20, 3
 _UNSUPPORTED = 0.25  # the share of a variable's variance that may rest on the pull
 _MOST_REFRESHES = 5
-_NAMED_VARIABLES = 5
 
 
 class Limits(NamedTuple):
@@ -57,13 +55,9 @@ def confidence_limits(descent: Descent[Any], program: AutoProgram, level: float)
     reach = stdtrit(freedom, (1 + level) / 2) * error[: core.visible]
     reach[loose] = np.nan
     low, high = (np.clip(centre + side * reach, problem.lower, problem.upper) for side in (-1, 1))
-    names = entry_names(problem, loose[:_NAMED_VARIABLES])
-    more = f" and {len(loose) - len(names):,} more" * (len(loose) > len(names))
-    return Limits(
-        low,
-        high,
-        [f"No interval for {', '.join(names)}{more}: the records do not determine that."] * bool(names),
-    )
+    names = listed_entries(problem, loose)
+    notes = [f"No interval for {names}: the records do not determine that."] if names else []
+    return Limits(low, high, notes)
 
 
 def _obstacle(descent: Descent[Any], program: AutoProgram) -> str:
@@ -131,8 +125,8 @@ def _unsupported_shares(descent: AutoDescent) -> Floats:
     normals = step.subproblem.normals[binding]
     normals = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
     free = factor - factor @ np.linalg.pinv(normals) @ normals if len(normals) else factor
-    covariance, read = free @ free.T, program.reads[program.predictor_kinds >= RESIDUAL].any(axis=0)
-    read &= np.arange(descent.core.size) < descent.core.visible
+    covariance = free @ free.T
+    read = program.restrained & (np.arange(descent.core.size) < descent.core.visible)
     variances = np.diag(covariance)
     movable = variances > np.finfo(float).eps * np.sum(factor**2, axis=1)
     return np.where(

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from quasigrad.estimators.auto.kinks import blunted, lifted, rounded
-from quasigrad.estimators.auto.predictors import oriented, predictors, slope, variables_of
+from quasigrad.estimators.auto.predictors import RESIDUAL, oriented, predictors, slope, variables_of
 from quasigrad.estimators.program import Goal, Program
 from quasigrad.estimators.projections.region import RegionPlan
 from quasigrad.penalties.frozen.convexity import is_convex, shapes
@@ -95,6 +95,7 @@ class AutoProgram(Program):
         self.predictor_averages, self.predictor_kinks, self.predictor_kinds = (
             np.array(table, np.int64).reshape(-1, 3).T.copy()
         )
+        self.restrained = np.asarray(self.reads[self.predictor_kinds >= RESIDUAL].any(axis=0))  # by the pull
         if values:
             module.add_sums("probe", values, [*slopes, *curvatures, *terms], {graph.VARIABLE: self.size})
 
